@@ -1,33 +1,48 @@
-"""Has Numba compile a function written in the vector language, and keeps the machine code on disk."""
+"""Compiles a function written in the vector language with Numba's LLVM, under Numba's settings.
+
+A kernel is LLVM code from the start, so it skips Numba's front end, which takes longer to start than most kernels take
+to compile.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import hashlib
 import pathlib
-import pickle
+import threading
 from collections.abc import Callable
 from typing import Any
 
+import llvmlite
 import numba
 from llvmlite import binding, ir
-from numba.extending import intrinsic
 
+from . import cache
 from .simd import I64, Stage, Value
 
 Writer = Callable[[Any, Any, dict[str, Value]], Value]
 
-_RECIPES: dict[str, tuple[Writer, Any, tuple[str, ...]]] = {}
+_WRITING = threading.Lock()  # There is one `Stage`.
+
+
+@functools.cache
+def _target() -> tuple[str, str]:
+    """The CPU and its features: the host's, unless NUMBA_CPU_NAME, NUMBA_CPU_FEATURES or NUMBA_ENABLE_AVX differ."""
+    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    if features is None:
+        found = binding.FeatureMap()
+        with contextlib.suppress(RuntimeError):  # LLVM cannot read them on every system.
+            found = binding.get_host_cpu_features()
+        found.update({key: False for key in found if key.startswith("avx") and not numba.config.ENABLE_AVX})
+        features = found.flatten()
+    return binding.get_host_cpu_name() if name is None else name, features
 
 
 @functools.cache
 def vector_bytes() -> int:
-    """The width of the vectors that Numba will target: the host's, unless NUMBA_CPU_FEATURES says otherwise."""
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        features = binding.get_host_cpu_features().flatten() if numba.config.ENABLE_AVX else ""
-    enabled = features.split(",")
+    enabled = _target()[1].split(",")
     return 64 if "+avx512f" in enabled else 32 if "+avx" in enabled else 16
 
 
@@ -38,43 +53,62 @@ def begin(builder: Any, lanes: int, bits: int, unroll: int) -> None:
 
 
 @functools.cache
-def _source_stamp() -> bytes:
-    # Numba watches only the file that holds the function, but a kernel is written by many.
+def _stamp() -> bytes:
+    """Everything but the spec that decides a kernel's machine code."""
     package = pathlib.Path(__file__).parents[2]
     files = [
         *pathlib.Path(__file__).parent.glob("*.py"),
         *(package / name for name in ("_state.py", "forgetting.py", "robust.py")),
     ]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files))).digest()
+    tools = llvmlite.__version__, binding.get_process_triple(), _target(), vector_bytes()
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files)) + repr(tools).encode()).digest()
 
 
-@intrinsic(prefer_literal=True)
-def _written(typing_context: Any, name: Any, arguments: Any) -> Any:
-    def write(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        writer, spec, names = _RECIPES[name.literal_value]
-        given = {key: Value(builder.load(builder.gep(values[1], [I64(i)]))) for i, key in enumerate(names)}
-        return writer(builder, spec, given).raw
+def _machine() -> Any:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    binding.initialize_native_asmparser()
+    target = binding.Target.from_triple(binding.get_process_triple())
+    return target.create_target_machine(*_target(), reloc="static" if "x86" in target.name else "default", jit=True)
 
-    return numba.int64(name, arguments), write
+
+def _optimized(writer: Writer, spec: Any, names: tuple[str, ...], machine: Any) -> Any:
+    function = ir.Function(ir.Module(), ir.FunctionType(I64, [I64.as_pointer()]), "kernel")
+    builder = ir.IRBuilder(function.append_basic_block())
+    given = {name: Value(builder.load(builder.gep(function.args[0], [I64(i)]))) for i, name in enumerate(names)}
+    builder.ret(writer(builder, spec, given).raw)
+    module = binding.parse_assembly(str(function.module))
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    options = binding.create_pipeline_tuning_options(speed_level=3)
+    pipeline = binding.create_pass_builder(machine, options)
+    if Stage.lanes == 1:
+        # A single lane leaves it to LLVM to vectorise along the rows.
+        passes = pipeline.getModulePassManager()
+    else:
+        passes = binding.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_new_gvn_pass()
+        passes.add_dead_store_elimination_pass()
+        passes.add_instruction_combine_pass()
+    passes.run(module, pipeline)
+    return module
 
 
 @functools.cache
 def compiled(writer: Writer, spec: Any, names: tuple[str, ...]) -> Any:
     """What `writer` writes for `spec`, as a C function of one packed int64 for each name. It releases the GIL."""
-    name = hashlib.sha256(_source_stamp() + f"{writer.__module__}{spec!r}".encode()).hexdigest()[:24]
-    _RECIPES[name] = writer, spec, names
-
-    def kernel(arguments: Any) -> int:
-        return _written(name, arguments)
-
-    # A cache index to itself means that processes compiling different kernels cannot mix up their files.
-    kernel.__qualname__ = kernel.__name__ = f"kernel_{name}"
-    signature = numba.int64(numba.types.CPointer(numba.int64))
-    try:
-        built = numba.cfunc(signature, cache=True)(kernel)
-    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
-        # No folder is writable, or the cached file is damaged.
-        built = numba.cfunc(signature)(kernel)
-    function: Any = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)(built.address)
-    function.owner = built
+    key = hashlib.sha256(_stamp() + f"{writer.__module__}{spec!r}".encode()).hexdigest()[:24]
+    with _WRITING:
+        machine, code = _machine(), cache.load(key)
+        if code is None:
+            code = machine.emit_object(_optimized(writer, spec, names, machine))
+            cache.save(key, code)
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+        engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        function: Any = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)(engine.get_function_address("kernel"))
+    function.engine = engine  # It owns the code's memory.
     return function

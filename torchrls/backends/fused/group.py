@@ -12,6 +12,8 @@ from .memory import Array, Records, Tile, Workspace, assign
 from .simd import I64, Stage, Value, Variable, integer, rarely, ratio, select, span, splat
 from .spec import FIELDS, GUARDED, NUMBERS, SKIPPED, STARVED, Spec
 
+Surprise = Callable[[Any, Value], None]  # Called with each output and the rise in its least cost.
+
 _BITS = {Count.SKIPPED: SKIPPED, Count.GUARDED: GUARDED, Count.STARVED: STARVED}
 
 
@@ -66,6 +68,11 @@ class Group:
             counts = self.field("counts", len(Count), I64)
             assign(counts, int(what), counts[int(what)] + 1, where)
             self.result.value = self.result.value | integer(_BITS.get(what, 0))
+
+    def spare(self, weight: Value, variance: Value) -> tuple[Value, Value]:
+        """The share of information left by removing a row, and the weight that leaves at least the margin."""
+        left = 1 - weight * variance
+        return left, select(left > self.limits.margin, weight, (1 - self.limits.margin) / variance)
 
     def aim(self, row: Tile, theta: Array) -> None:
         """Give a row the targets that `theta` fits exactly."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from .simd import I8, I32, I64, Stage, Value, call, integer, select, shuffle, span, splat, wide
+from .simd import I8, I32, I64, Stage, Value, allocate, call, intact, integer, join, select, shuffle, span, splat, wide
 
 
 def _offset(pointer: Any, by: Any) -> Any:
@@ -24,15 +24,19 @@ def _store(raw: Any, pointer: Any) -> None:
     Stage.builder.store(raw, Stage.builder.bitcast(pointer, raw.type.as_pointer()), align=1)
 
 
-def _join(pieces: list[Any]) -> Any:
-    while len(pieces) > 1:
-        pieces = [shuffle(a, b, list(range(2 * a.type.count))) for a, b in zip(pieces[::2], pieces[1::2])]
-    return pieces[0]
-
-
 def _weave(first: Any, second: Any, odd: int) -> Any:
     """Half of a 2×2 transpose within each pair of entries, which is one instruction on every CPU."""
     return shuffle(first, second, [i + odd + side for i in range(0, Stage.lanes, 2) for side in (0, Stage.lanes)])
+
+
+def _pieces(count: Any, widths: tuple[int, ...]) -> Iterator[tuple[Any, int]]:
+    """The starts and widths of pieces that cover `count` entries, as wide as `widths` allow."""
+    done: Any = 0
+    for width in (*widths, 1):
+        number = (count - done) // width
+        for piece in span(number):
+            yield done + piece * width, width
+        done = done + number * width
 
 
 class Records:
@@ -72,7 +76,7 @@ class Records:
         vector = ir.Constant(wide(here.pointers[0].type.pointee), ir.Undefined)
         for lane, pointer in enumerate(here.pointers):
             vector = builder.insert_element(vector, builder.load(pointer), I32(lane))
-        return Value(vector)
+        return intact(Value(vector))
 
     def __setitem__(self, index: Any, value: Value) -> None:
         here = self + index
@@ -84,27 +88,27 @@ class Records:
 
     def read(self, count: Any, put: Callable[[Any, Value], None]) -> None:
         """Call `put(i, records[i])` for the first `count` entries, two at a time."""
-        for i in self._pairs(count, lambda i: put(i, self[i])):
+        for i, width in _pieces(count, () if self.shared else (2,)):
+            if width == 1:
+                put(i, self[i])
+                continue
             pairs = [_load(_offset(pointer, i), 2) for pointer in self.pointers]
-            even, odd = _join(pairs[::2]), _join(pairs[1::2])
+            even, odd = join(pairs[::2]), join(pairs[1::2])
             put(i, Value(_weave(even, odd, 0)))
             put(i + 1, Value(_weave(even, odd, 1)))
 
     def write(self, count: Any, get: Callable[[Any], Value]) -> None:
-        """Set the first `count` entries to `get(i)`, two at a time."""
-        for i in self._pairs(count, lambda i: self.__setitem__(i, get(i))):
-            first, second = splat(get(i).raw), splat(get(i + 1).raw)
-            woven = _weave(first, second, 0), _weave(first, second, 1)
+        """Set the first `count` entries to `get(i)`, several at a time."""
+        for i, width in _pieces(count, () if self.shared else (4, 2)):
+            entries = [splat(get(i + j).raw) for j in range(width)]
+            if width == 1:
+                self[i] = Value(entries[0])
+                continue
+            woven = [[_weave(*entries[j : j + 2], odd) for j in range(0, width, 2)] for odd in (0, 1)]
             for lane, pointer in enumerate(self.pointers):
-                start = lane - lane % 2
-                _store(shuffle(woven[lane % 2], woven[lane % 2], [start, start + 1]), _offset(pointer, i))
-
-    def _pairs(self, count: Any, single: Callable[[Any], None]) -> Iterator[Any]:
-        paired = 0 if self.shared else count // 2
-        for pair in span(paired):
-            yield 2 * pair
-        for i in span(2 * paired, count) if self.shared or isinstance(count, Value) else range(2 * paired, count):
-            single(i)
+                start, pairs = lane - lane % 2, woven[lane % 2]
+                order = [start, start + 1, Stage.lanes + start, Stage.lanes + start + 1][:width]
+                _store(intact(Value(shuffle(pairs[0], pairs[-1], order))).raw, _offset(pointer, i))
 
     def prefetch(self, size: int) -> None:
         """Ask for `size` bytes from the first record on."""
@@ -163,6 +167,10 @@ class Workspace:
     def tile(self, size: int) -> Tile:
         self.used += size
         return self.start + (self.used - size)
+
+    def local(self, size: int) -> Tile:
+        """A tile that, if it is short, stays in registers even across a `fence`."""
+        return Tile(allocate(wide(Stage.real), size)) if size <= 2 else self.tile(size)
 
     def close(self) -> None:
         self.total.initializer = I64(self.used)

@@ -6,7 +6,8 @@ from typing import Any
 
 from ...forgetting import SINGULAR
 from ...robust import MEDIAN, PACE, START
-from .forms import Covariance, Factor
+from .covariance import Covariance
+from .factor import Factor
 from .group import Group
 from .memory import Array, Tile, assign
 from .simd import (

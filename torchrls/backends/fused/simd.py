@@ -39,6 +39,12 @@ def shuffle(first: Any, second: Any, order: list[int]) -> Any:
     return Stage.builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, len(order)), order))
 
 
+def join(pieces: list[Any]) -> Any:
+    while len(pieces) > 1:
+        pieces = [shuffle(a, b, list(range(2 * a.type.count))) for a, b in zip(pieces[::2], pieces[1::2])]
+    return pieces[0]
+
+
 def _constant(kind: Any, number: float) -> Any:
     scalar = _scalar(kind)
     one = ir.Constant(scalar, int(number) if isinstance(scalar, ir.IntType) else float(number))
@@ -108,6 +114,7 @@ class Value:
     def __init__(self, raw: Any) -> None:
         self.raw = raw
         self.factors: tuple[Any, Any] | None = None
+        self.known: bool | None = None  # The value of a flag that is a constant.
         self.integral = isinstance(_scalar(raw.type), ir.IntType)
 
     # A product that is added to something becomes one fused instruction. Nothing else is reordered, so the rounding
@@ -160,7 +167,9 @@ def integer(number: int | Value) -> Value:
 
 
 def flag(truth: bool) -> Value:
-    return Value(_constant(wide(ir.IntType(1)), truth))
+    value = Value(_constant(wide(ir.IntType(1)), truth))
+    value.known = truth
+    return value
 
 
 def lane_numbers() -> Value:
@@ -171,9 +180,18 @@ def select(condition: Value, chosen: Any, other: Any) -> Value:
     raws = _alike(chosen, other)
     if isinstance(condition.raw.type, ir.VectorType):
         raws = [splat(raw) for raw in raws]
-    result = Value(Stage.builder.select(condition.raw, *raws))
-    # Left to itself, LLVM turns a select and a store into a masked store, which is ten times slower on AMD.
-    return result if result.integral or Stage.lanes == 1 else _intrinsic("arithmetic.fence", result)
+    if condition.known is not None:
+        return Value(raws[0] if condition.known else raws[1])
+    return intact(Value(Stage.builder.select(condition.raw, *raws)))
+
+
+def intact(value: Value) -> Value:
+    """Make LLVM build the vector before it stores it.
+
+    It would turn a select into a masked store, which is ten times slower on AMD, and a gather into several narrow
+    stores, which the next wide load has to wait for.
+    """
+    return value if value.integral or Stage.lanes == 1 else _intrinsic("arithmetic.fence", value)
 
 
 def sqrt(value: Value) -> Value:
@@ -214,14 +232,23 @@ def some(condition: Value) -> Value:
     return Value(Stage.builder.bitcast(condition.raw, ir.IntType(Stage.lanes))) != 0
 
 
+def every(condition: Value) -> Value:
+    return ~some(~condition)
+
+
+def allocate(kind: Any, count: int = 1) -> Any:
+    """Room on the stack, which LLVM turns into registers if every index into it is a constant."""
+    with Stage.builder.goto_block(Stage.builder.function.entry_basic_block):
+        Stage.builder.position_at_start(Stage.builder.block)
+        return Stage.builder.bitcast(Stage.builder.alloca(ir.ArrayType(kind, count)), kind.as_pointer())
+
+
 class Variable:
     """A value that loops and branches can change."""
 
     def __init__(self, first: Value, spread: bool = True) -> None:
         self.spread = spread
-        with Stage.builder.goto_block(Stage.builder.function.entry_basic_block):
-            Stage.builder.position_at_start(Stage.builder.block)
-            self.slot = Stage.builder.alloca(wide(_scalar(first.raw.type)) if spread else first.raw.type)
+        self.slot = allocate(wide(_scalar(first.raw.type)) if spread else first.raw.type)
         self.value = first
 
     @property
@@ -251,14 +278,16 @@ def loop(start: Any, stop: Any) -> Iterator[Value]:
         counter.value = index + 1
 
 
-def repeat(condition: Callable[[], Value]) -> Iterator[None]:
-    """`while`."""
+def repeat(*conditions: Callable[[], Value]) -> Iterator[None]:
+    """`while`, with the conditions joined by a lazy `and`."""
     builder = Stage.builder
-    test, body, after = (builder.append_basic_block(name) for name in ("test", "body", "after"))
+    test, after = builder.append_basic_block("test"), builder.append_basic_block("after")
     builder.branch(test)
     builder.position_at_end(test)
-    builder.cbranch(condition().raw, body, after)
-    builder.position_at_end(body)
+    for condition in conditions:
+        holds, onward = condition(), builder.append_basic_block("body")
+        builder.cbranch(holds.raw, onward, after)
+        builder.position_at_end(onward)
     yield None
     builder.branch(test)
     builder.position_at_end(after)

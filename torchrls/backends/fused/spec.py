@@ -52,6 +52,7 @@ class Spec(NamedTuple):
     m: int
     one_row: bool  # Every step has one row, and so has every step in the window.
     lanes: int
+    cruises: bool  # Ordinary steps have a loop of their own.
     shared: bool  # All lanes read the same data.
     bits: int
     form: str
@@ -65,6 +66,11 @@ class Spec(NamedTuple):
     center: tuple[str, int] | None
     robust: bool
     window: int | None
+
+    @property
+    def counts_steps(self) -> bool:
+        """Whether a part looks something up by the number of steps."""
+        return bool(self.rule or self.resetting == "cyclic" or self.regularization or self.center or self.window)
 
 
 def covers(method: Method, state: State) -> bool:
@@ -89,6 +95,7 @@ def make_spec(method: Method, state: State, one_row: bool, lanes: int, shared: b
         m=method.m,
         one_row=one_row,
         lanes=lanes,
+        cruises=one_row and lanes > 1 and method.n <= 16,
         shared=shared,
         bits=8 * method.dtype.itemsize,
         form=method.form,

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from ..._state import Gauge
-from .forms import Covariance, Factor
+from .covariance import Covariance
+from .factor import Factor
 from .group import Group
 from .memory import Array, Records, Tile, assign
 from .parts import Penalty, Resetting

@@ -1,0 +1,150 @@
+"""A call's data as one group sees it: each step's rows, predicted and screened, and where its results go."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ..._state import Count
+from .group import Group
+from .memory import Array, Records, Tile
+from .simd import I8, Stage, Value, Variable, fence, flag, integer, maximum, real, select, span, total, when
+
+AHEAD = 2  # How many steps ahead to prefetch x.
+
+
+class Feed:
+    # Set by `read` and `glance`.
+    used: Value  # How many of the step's rows will be learned from.
+    rate: Value  # The step's λ, unless a rule chooses it.
+    squares: Value  # The last row's ‖x‖².
+
+    def __init__(self, group: Group, given: dict[str, Value], owned: Value, means: Array | None) -> None:
+        spec = group.spec
+        self.group, self.given, self.owned, self.means = group, given, owned, means
+        self.rows: Any = 1 if spec.one_row else given["rows"]
+        self.width = spec.n + 2 * spec.m + 2  # A row of this step is x, y, its errors, and its weight.
+        self.data = group.work.tile(2 * self.width) if spec.one_row else group.work.extra
+        self.guess = group.work.local(spec.m)
+        self.only = (group.work.local(spec.m), group.work.local(1)) if spec.one_row else None
+        self.base_rate = maximum(group.field("rate")[0], spec.limits.eps)
+        # The estimators that share a row of data read the same one.
+        self.column, self.columns = group.first, given["size"]
+        if spec.shared:
+            self.column, self.columns = group.first // given["share"], given["size"] // given["share"]
+
+    def row(self, r: Any) -> Tile:
+        return self.data + r * self.width
+
+    def errors(self, r: Any) -> Tile:
+        return self.only[0] if self.only else self.row(r) + (self.group.n + self.group.m)
+
+    def weight(self, r: Any) -> Tile:
+        return self.only[1] if self.only else self.errors(r) + self.group.m
+
+    def input(self, name: str, time: Any, size: Any, kind: Any = None) -> Records:
+        first = (time * self.columns + self.column) * size
+        return Records.at(self.given[name], first, 0 if self.group.spec.shared else size, kind)
+
+    def output(self, name: str, time: Value, size: Any) -> Records:
+        return Records.at(self.given[name], (time * self.given["size"] + self.group.first) * size, size)
+
+    def glance(self, time: Value) -> Value:
+        """`read`, if the step's one row is whole and valid with a weight of 1. Returns the lanes where it is."""
+        n, m, row, errors = self.group.n, self.group.m, self.row(0), self.errors(0)
+        self._prefetch(time)
+        self._predict(time, 0)
+        for k in span(m):
+            errors[k] = row[n + k] - self.guess[k]
+        self._report(time, 0)
+        self.weight(0)[0] = self.used = real(1)
+        self.rate, self.group.active = self.base_rate, flag(True)
+        size = total(lambda k: row[n + k] * row[n + k] + errors[k] * errors[k], m) + self.squares
+        return size < self.group.limits.largest / 2
+
+    def read(self, time: Value) -> None:
+        """Predict and screen each row, and zero those that will not be used."""
+        group, given, n, m = self.group, self.given, self.group.n, self.group.m
+        present, rate = Variable(self.owned), Variable(self.base_rate)
+        with when(given["mask"] != 0):
+            present.value &= self.input("mask", time, 1, I8)[0] != 0
+        with when(given["rate"] != 0):
+            rate.value = maximum(self.input("rate", time, 1)[0], group.limits.eps)
+        if group.spec.one_row and Stage.lanes > 1:
+            self._prefetch(time)
+        active, used = Variable(flag(False)), Variable(real(0))
+        for r in span(self.rows):
+            row, errors, weight = self.row(r), self.errors(r), Variable(real(1))
+            with when(given["weight"] != 0):
+                weight.value = self.input("weight", time, self.rows)[r]
+            self._predict(time, r)
+            valid, whole = self._screen(r, weight.value)
+            self._report(time, r)
+            group.count(Count.SKIPPED, present.value & ~whole)
+            valid &= present.value
+            keep = valid & (weight.value > 0)
+            with when(~keep):
+                fence()
+                for i in span(n + m):
+                    row[i] = select(keep, row[i], 0)
+                for k in span(m):
+                    errors[k] = select(keep, errors[k], 0)
+                fence()
+            self.weight(r)[0] = select(keep, weight.value, 0)
+            active.value |= valid
+            used.value += select(keep, 1, 0)
+        group.active, self.used, self.rate = active.value, used.value, rate.value
+
+    def _prefetch(self, time: Value) -> None:
+        """A group's rows lie a whole fleet apart in time, which the hardware does not foresee."""
+        group = self.group
+        steps, entry = self.given["steps"], group.spec.bits // 8
+        # After a group's last step comes the next group's first.
+        wraps = select(steps == 1, AHEAD, select(time + AHEAD < steps, integer(0), 1))
+        ahead, lanes = time + AHEAD - wraps * steps, Stage.lanes * (not group.spec.shared)
+        for name, size in (("x", group.n), ("y", group.m)):
+            (self.input(name, ahead, size) + wraps * (lanes * size)).prefetch(min(1024, max(lanes, 1) * size * entry))
+        for name in ("prediction", "error"):
+            size = Stage.lanes * group.m
+            (self.output(name, ahead, group.m) + wraps * size).prefetch(min(256, size * entry))
+
+    def _predict(self, time: Value, r: Any) -> None:
+        """Load row r, and set `guess` and `squares`."""
+        group, n, m, means = self.group, self.group.n, self.group.m, self.means
+        row, guess, squares = self.row(r), self.guess, Variable(real(0))
+        for k in span(m):
+            guess[k] = real(0) if means is None else means[1 + n + k]
+
+        def take(i: Any, x: Value) -> None:
+            row[i] = x
+            squares.value += x * x
+            x = x if means is None else x - means[1 + i]
+            for k in span(m):
+                guess[k] += x * group.theta[i * m + k]
+
+        (self.input("x", time, self.rows * n) + r * n).read(n, take)
+        (self.input("y", time, self.rows * m) + r * m).read(m, (row + n).__setitem__)
+        self.squares = squares.value
+
+    def _screen(self, r: Any, weight: Value) -> tuple[Value, Value]:
+        """Set row r's errors. Returns whether it is valid, and whether it is whole too."""
+        n, row, guess, largest = self.group.n, self.row(r), self.guess, self.group.limits.largest
+        size, surprise = Variable(self.squares), Variable(real(0))
+        any_seen, all_seen = Variable(flag(False)), Variable(flag(True))
+        for k in span(self.group.m):
+            y = row[n + k]
+            seen = abs(y) < math.inf
+            size.value += select(seen, y * y, 0)
+            any_seen.value |= seen
+            all_seen.value &= seen
+            row[n + k], error = select(seen, y, guess[k]), select(seen, y - guess[k], 0)
+            surprise.value += error * error
+            self.errors(r)[k] = select(abs(error) < math.inf, error, 0)
+        in_range = (size.value * maximum(weight, 1) < largest) & (surprise.value < largest)
+        valid = any_seen.value & (weight >= 0) & in_range
+        return valid, valid & all_seen.value
+
+    def _report(self, time: Value, r: Any) -> None:
+        m = self.group.m
+        for name, tile in (("prediction", self.guess), ("error", self.errors(r))):
+            (self.output(name, time, self.rows * m) + r * m).write(m, tile.__getitem__)
