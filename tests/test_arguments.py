@@ -93,6 +93,8 @@ X, Y = torch.ones(2, 16), torch.ones(2, 3)
         (lambda est: est.run(X, Y, forgetting=[0.9, 2.0]), r"\(0, 1\]"),
         (lambda est: est.run(X, Y, regularization=[1.0, -1.0]), "semidefinite"),
         (lambda est: est.update(X, Y, center=torch.ones(16)), r"\(16, 3\)"),
+        (lambda est: est.update(X, Y, center=1e200 * torch.ones(16, 3).double()), "Rescale"),
+        (lambda est: RLS(16, 3, dtype=torch.float32).update(X, Y, regularization=1e200), "Rescale"),
         (lambda est: est.run(X, Y, record=("bias",)), "'theta' and 'P'"),
         (lambda est: est.update(X, Y, index=[0, 0]), "batch_shape"),
         (lambda est: est.update_quadratic(-torch.eye(16), torch.ones(16, 3)), "semidefinite"),

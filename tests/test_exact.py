@@ -98,24 +98,32 @@ def test_panels_of_a_very_wide_block():
 
 
 @pytest.mark.parametrize(
-    "names", [("forgetting",), ("bias",), ("bias", "window"), ("bias", "qr"), ("huber",)], ids="+".join
+    "names, size",
+    [(("forgetting",), 2), (("bias",), 5), (("bias", "window"), 5), (("bias", "qr"), 2), (("huber", "rms"), 5)],
+    ids=str,
 )
-def test_a_weight_matrix(names):
-    half = randn(20, 2, 4, 3, seed=3)  # Γ has rank 3 of 4.
-    check(combine(*names), 2, *stream(20, 2, 4, 3, m=2), weight=half @ half.mT)
+def test_a_weight_matrix(names, size):
+    half, mask = randn(20, size, 4, 3, seed=3), randn(20, size, seed=9) > -1.2  # Γ has rank 3 of 4.
+    check(combine(*names), 2, *stream(20, size, 4, 3, m=2), weight=half @ half.mT, mask=mask)
 
 
-@pytest.mark.parametrize("rank", [0, 1, 3])
-@pytest.mark.parametrize("names", [("forgetting",), ("window", "bias"), ("qr", "fading")], ids="+".join)
-def test_regularization_and_centre_per_call(names, rank):
-    half = randn(20, 2, 3, rank, seed=3)
-    x, y = stream(20, 2, 5, 3)
-    check(combine(*names), None, x, y, 1e-8, regularization=half @ half.mT, center=randn(20, 2, 3, seed=4))
+@pytest.mark.parametrize("rank", [None, 0, 1, 3])
+@pytest.mark.parametrize(
+    "names, size",
+    [(("forgetting",), 2), (("window", "bias"), 5), (("qr", "fading"), 2), (("lagged", "rank_one"), 5)],
+    ids=str,
+)
+def test_regularization_and_centre_per_call(names, size, rank):
+    half, (x, y) = randn(20, size, 3, rank or 0, seed=3), stream(20, size, 5, 3)
+    R = randn(20, size, seed=3).abs() if rank is None else half @ half.mT
+    mask = randn(20, size, seed=9) > -1.2
+    check(combine(*names), None, x, y, 1e-8, regularization=R, center=randn(20, size, 3, seed=4), mask=mask)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_a_setting_per_call_lasts_one_step(backend):
-    est, dense = RLS(3, P0=2.0, backend=backend), Dense(3, P0=2.0)
+@pytest.mark.parametrize("names", [(), ("lagged", "fading")], ids="+".join)
+def test_a_setting_per_call_lasts_one_step(backend, names):
+    est, dense = RLS(3, backend=backend, **combine(*names)), Dense(3, **combine(*names))
     calls = [{}, {"regularization": 5.0}, {}, {"center": [1.0, 2.0, 3.0]}, {}, {"forgetting": 0.5}, {}]
     for x, y, call in zip(*stream(7, 3), calls):
         est.update(x, y, **call)

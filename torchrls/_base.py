@@ -13,10 +13,10 @@ from ._method import Method
 from ._module import Stateful
 from ._settings import warn
 from ._state import CONSTANTS, Count, State
-from ._stream import Step, Stream, refuse_invalid
+from ._stream import Layout, Step, Stream, refuse_invalid
 from ._tensors import has_values, pick, readable
 from .backends import Engine
-from .backends.fused.direct import Direct
+from .backends.fused.direct import Direct, make_direct
 
 SAVED_CONSTANTS = ("theta0", "means0")  # A head takes these from a trained layer, so they are not settings.
 
@@ -33,6 +33,9 @@ MESSAGES = {
 
 class Buffered(Stateful):
     _method: Method
+    # The short paths that repeat the latest `update` and the latest `run`.
+    _direct: Direct | None = None
+    _direct_run: Direct | None = None
 
     def _allocate(
         self, method: Method, constants: State, device: Any, backend: str, on_invalid: str, sync: bool | None
@@ -48,11 +51,11 @@ class Buffered(Stateful):
 
     def _unbind(self) -> None:
         self._engine: Engine | None = None
-        self._direct: Direct | None = None
+        self._direct = self._direct_run = None
         self._addresses: list[int] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_engine": None, "_direct": None, "_addresses": []}
+        return {**super().__getstate__(), "_engine": None, "_direct": None, "_direct_run": None, "_addresses": []}
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         was_meta, before = self._device.type == "meta", dict(self.named_buffers(recurse=False))
@@ -111,7 +114,7 @@ class Buffered(Stateful):
                 self._engine = Engine(
                     self._method, {name: view.detach() for name, view in self._flat().items()}, self._backend
                 )
-            self._addresses, self._direct = self._where(), None
+            self._addresses, self._direct, self._direct_run = self._where(), None, None
         return self._engine
 
     def _where(self) -> list[int]:
@@ -215,6 +218,12 @@ class Buffered(Stateful):
         if flagged and readable(engine.state["counts"]):
             self._report(engine.state["counts"] if index is None else engine.state["counts"][index])
         return step if mine is None else _distributed.own_rows(step, mine)
+
+    def _short_path(self, stream: Stream, layout: Layout) -> Direct | None:
+        """One that repeats the call just made, if there is nothing to do around its kernel."""
+        if self._on_invalid == "raise" or self._sync or not (engine := self._bound()).repeats(stream):
+            return None
+        return make_direct(engine.binding, layout)
 
     def _meet_ranks(self, stream: Stream, index: Tensor | None) -> tuple[Stream, slice | None]:
         _distributed.keep_buffers_local(self)

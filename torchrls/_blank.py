@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import math
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,11 @@ HUGE_PAGE = 2**21
 KEPT_UP_TO = 2**25  # Bytes. Larger blocks go back to the system at once.
 
 _spare: collections.deque[Any] = collections.deque(maxlen=2)  # The latest blocks that no tensor uses any more.
+
+
+def blank_like(shape: tuple[int, ...], dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
+    """The quickest way to get a `blank` like a contiguous tensor of this shape."""
+    return torch.empty_like if math.prod(shape) * dtype.itemsize < HUGE_PAGE else lambda like: blank(like, *shape)
 
 
 def blank(like: Tensor, *shape: int) -> Tensor:

@@ -221,6 +221,10 @@ class _Reader:
             "if the estimators share it."
         )
 
+    def check_size(self, given: Tensor, name: str, limit: float) -> None:
+        if (given.abs().double() > limit).any():
+            raise ValueError(f"{name} passes {limit:.0e}, the most that {self.method.dtype} allows. Rescale the data.")
+
     def weights(self, weight: Any, rows: tuple[int, ...], p: int) -> tuple[Tensor | None, Tensor | None]:
         if weight is None:
             return None, None
@@ -260,10 +264,13 @@ class _Reader:
             regularization = self.spread(given, "regularization", (n, n) if matrix else ())
             if readable(given):
                 check_definite(given if matrix else given.flatten(), "regularization", singular=True)
+                self.check_size(given, "regularization", torch.finfo(method.dtype).max)
         if center is not None:
             given = self.tensor(center, "center")
-            if readable(given) and not given.isfinite().all():
-                raise ValueError("center holds NaN or infinity. Give finite values.")
+            if readable(given):
+                if not given.isfinite().all():
+                    raise ValueError("center holds NaN or infinity. Give finite values.")
+                self.check_size(given, "center", method.limits.largest**0.5)
             center = self.spread(given, "center", (n, *method.outputs)).reshape(*self.flat, n, method.m)
         return mask, forgetting, regularization, center
 

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+SLACK = 1e-4  # How far a semidefinite matrix with a unit diagonal may be off. This admits one formed in float32.
+
 
 def has_values(tensor: Tensor) -> bool:
     """Whether Python can look at the values at all: not on `meta`, nor while tracing or under `vmap`."""
@@ -146,6 +148,5 @@ def as_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
         row = ratio(take(rest, index), root(torch.where(pivot > 4 * n * eps, pivot, 0))[..., None])
         rest = rest - row.mT * row
         rows.append(row)
-    # The slack admits a matrix that was formed in float32.
-    sound = (rest.abs().amax((1, 2)) <= 1e-4) & (diagonal(matrix) >= 0).all(-1)
+    sound = (rest.abs().amax((1, 2)) <= SLACK) & (diagonal(matrix) >= 0).all(-1)
     return pick(sound, torch.cat(rows, 1) * scale[:, None, :], 0), sound

@@ -19,7 +19,6 @@ from ._settings import as_matrix, one_of
 from ._state import State
 from ._stream import Step
 from ._tensors import cholesky, has_values, no_autocast, solve_upper
-from .backends.fused.direct import make_direct
 from .center import Center
 from .forgetting import Directional, Forgetting, RandomWalk
 from .regularization import Regularization
@@ -199,11 +198,9 @@ class RLS(Buffered):
             forgetting, regularization, center: λ, R (a number r for r·I, or a matrix) and α for this step alone.
             index: Sends row i of x (N, n) to estimator `index[i]`, as one step each. N then stands for `*batch`.
         """
-        plain = weight is mask is forgetting is regularization is center is index is None and not _is_compiling()
-        if plain and (direct := self._direct) is not None and (done := direct(self._buffers, x, y)) is not None:
-            if done[1]:
-                self._report(self._flat()["counts"])
-            return done[0]
+        plain = forgetting is regularization is center is index is None and not _is_compiling()
+        if plain and (direct := self._direct) and (done := direct(self._buffers, x, y, weight, mask)):
+            return self._reported(done[0]) if done[1] else done[0]
         method, device, batch = self._method, self._device, self._method.batch
         if index is not None:
             index = _routing.as_index(index, method, device)
@@ -211,10 +208,8 @@ class RLS(Buffered):
         options = {"mask": mask, "forgetting": forgetting, "regularization": regularization, "center": center}
         stream, layout = _stream.parse(method, device, batch, False, x, y, weight=weight, **options)
         step = layout.present(method, self._advance(stream, index=index))
-        if plain and self._on_invalid == "skip" and not self._sync and stream.x.numel():
-            engine = self._bound()
-            if engine.choose(stream, False) == "numba":
-                self._direct = make_direct(engine.binding, layout.x, layout.y)
+        if plain:
+            self._direct = self._short_path(stream, layout)
         return step
 
     def run(
@@ -234,9 +229,19 @@ class RLS(Buffered):
         `record` may hold "theta" and "P", to get their values after each step.
         """
         method, names = self._method, _stream.parse_record(record)
+        plain = forgetting is regularization is center is None and not names and not _is_compiling()
+        if plain and (direct := self._direct_run) and (done := direct(self._buffers, x, y, weight, mask)):
+            return self._reported(done[0]) if done[1] else done[0]
         options = {"mask": mask, "forgetting": forgetting, "regularization": regularization, "center": center}
         stream, layout = _stream.parse(method, self._device, method.batch, True, x, y, weight=weight, **options)
-        return layout.present(method, self._advance(stream, names))
+        steps = layout.present(method, self._advance(stream, names))
+        if plain:
+            self._direct_run = self._short_path(stream, layout)
+        return steps
+
+    def _reported(self, step: Step) -> Step:
+        self._report(self._flat()["counts"])
+        return step
 
     def update_quadratic(
         self,

@@ -50,21 +50,27 @@ class Engine:
         planned = plan.covers(method, state, stream) and not recording
         if backend in ("auto", "triton") and planned and triton.serves(method, state, backend == "triton"):
             return "triton"
-        fuses = state["theta"].is_cpu and stream.gamma is None and stream.force is None and spec.covers(method, state)
-        fuses = fuses and backend in ("auto", "numba") and launch.available()
-        if fuses:
-            # No step adds more rows than this. The reference refits a window on every step, so it never wins there.
-            most = p + method.n * ((method.resetting is not None) + (method.regularization is not None))
-            if backend == "numba" or method.window or costs.fused(method, self.size, steps * most) < costs.PYTHON:
-                return "numba"
-        rows = plan.rows_a_step(method, state, p)
-        blocks = planned and method.form == "covariance" and method.window is None and rows <= blocked.ROWS
+        blocks = planned and method.form == "covariance" and method.window is None
         blocks = blocks and (backend == "blocked" or (backend == "auto" and steps > 1))
-        if fuses and costs.fused(method, self.size, steps * rows) < costs.products(
-            method, self.size, steps, rows, blocks
-        ):
+        fuses = backend in ("auto", "numba") and self._fuses()
+        if not (fuses or blocks):
+            return "torch"
+        if fuses and (backend == "numba" or costs.fused_surely_wins(method, state, stream)):
+            return "numba"
+        rows = plan.rows_a_step(method, state, p)
+        blocks = blocks and rows <= blocked.ROWS
+        if fuses and costs.fused(method, state, stream, rows) < costs.products(method, self.size, steps, rows, blocks):
             return "numba"
         return "blocked" if blocks else "torch"
+
+    def _fuses(self) -> bool:
+        return self.state["theta"].is_cpu and spec.covers(self.method) and launch.available()
+
+    def repeats(self, stream: Stream) -> bool:
+        """Whether these steps are one plain call of a kernel, which a short path can repeat."""
+        if stream.gamma is not None or stream.x.numel() == 0 or self.choose(stream, False) != "numba":
+            return False
+        return stream.x.shape[0] <= self._length("numba", stream)
 
     def run(self, stream: Stream, record: tuple[str, ...] = (), share: int = 1) -> tuple[Step, bool]:
         """Take the steps. Also returns whether a row may have been skipped or a guard may have acted.
@@ -85,6 +91,8 @@ class Engine:
     def _length(self, backend: str, stream: Stream) -> int:
         if backend == "torch":
             return 1
+        if backend == "numba":
+            return max(1, int(SLICE // costs.most_work(self.method, self.state, stream)))
         return (blocked if backend == "blocked" else triton).length(self.method, self.state, stream)
 
     def _slices(self, stream: Stream, out: Step, length: int) -> Iterator[tuple[Stream, Step]]:
@@ -95,14 +103,9 @@ class Engine:
             yield stream.during(time, self.method.dtype), Step(*into)
 
     def _fused(self, stream: Stream, out: Step, share: int) -> bool:
-        method, (_, _, p, n) = self.method, stream.x.shape
-        # Full-rank changes and a window that refits on every step cost more than the rows do.
-        rows = (
-            p + n * (method.resetting is not None or method.regularization is not None) + p * (method.window or 0) // 4
-        )
-        length, flags = max(1, SLICE // (self.size * rows * (n + 4) * (n + method.m + 4))), 0
+        method, flags = self.method, 0
         try:
-            for part, into in self._slices(stream, out, length):
+            for part, into in self._slices(stream, out, self._length("numba", stream)):
                 flags |= self.binding.advance(part, into, share)
         finally:
             torch.autograd.graph.increment_version(self.evolving)
@@ -122,7 +125,7 @@ class Engine:
             if done is not None:
                 self._commit(done[0])
                 out.prediction[:planned], out.error[:planned], start = done[1].prediction, done[1].error, planned
-            elif self.backend == "auto" and stream.x.is_cpu and spec.covers(method, state) and launch.available():
+            elif self.backend == "auto" and self._fuses():
                 self._fused(stream, out, 1)
                 return
         for time in range(start, steps):

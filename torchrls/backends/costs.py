@@ -7,17 +7,53 @@ import math
 import torch
 
 from .._method import Method
+from .._state import State
+from .._stream import Stream
+from ..forgetting import Directional
 from . import plan
 
 PYTHON = 1.4e6  # The interpreter's share of one torch step, or of one plan.
 
 
-def fused(method: Method, size: int, rows: int) -> float:
-    """`rows` rows in each of `size` estimators."""
-    n, in_lanes = method.n, size >= 4 and method.n <= 128
+def _most_rows(method: Method, p: int) -> int:
+    """No step absorbs more rows than this."""
+    return p + method.n * ((method.resetting is not None) + (method.regularization is not None))
+
+
+def _dense_rows(method: Method, state: State, stream: Stream) -> float:
+    """What a kernel's factorisations and full-rank changes cost in each step, counted in rows."""
+    n, p, rows = method.n, stream.x.shape[2], 0.0
+    if stream.gamma is not None:
+        rows += p * p * (3 * p + 2 * n) / n**2
+    if "penalty" in state:
+        rows += 4 * n if stream.penalty is not None or method.regularization is not None else 2
+    if isinstance(method.drift, Directional):
+        rows += min(p, n) * (n / 2 if method.form == "covariance" else 4) + 40 * p * (p - 1) / n
+    elif method.drift is not None:
+        rows += 6 * n if method.form == "qr" else n / 2 * method.bias
+    return rows
+
+
+def most_work(method: Method, state: State, stream: Stream) -> float:
+    """The most multiply-adds in a kernel's step of the whole fleet. A window may have to refit on every step."""
+    _, _, p, n = stream.x.shape
+    rows = _most_rows(method, p) + _dense_rows(method, state, stream) + p * (method.window or 0) / 4
+    return state["steps"].shape[0] * rows * (n + 4) * (n + method.m + 4)
+
+
+def fused_surely_wins(method: Method, state: State, stream: Stream) -> bool:
+    """A quick test. The reference refits a window on every step, so it never wins there."""
+    return bool(method.window) or fused(method, state, stream, _most_rows(method, stream.x.shape[2])) < PYTHON
+
+
+def fused(method: Method, state: State, stream: Stream, rows: int) -> float:
+    """The steps of `stream` in a kernel, if each absorbs `rows` rows."""
+    n, size = method.n, state["steps"].shape[0]
+    in_lanes = size >= 4 and n <= 128
     threads = min(torch.get_num_threads(), max(1, size // (8 if in_lanes else 2)))
     each = n * (0.23 * n + 0.7 * method.m) if in_lanes else n * (0.33 * n + 1.7 * method.m)
-    return size * rows * each * method.dtype.itemsize / 8 / threads
+    total = stream.x.shape[0] * (rows + _dense_rows(method, state, stream))
+    return size * total * each * method.dtype.itemsize / 8 / threads
 
 
 def products(method: Method, size: int, steps: int, rows: int, blocked: bool) -> float:

@@ -58,7 +58,7 @@ def _stamp() -> bytes:
     package = pathlib.Path(__file__).parents[2]
     files = [
         *pathlib.Path(__file__).parent.glob("*.py"),
-        *(package / name for name in ("_state.py", "forgetting.py", "robust.py")),
+        *(package / name for name in ("_state.py", "_tensors.py", "forgetting.py", "robust.py")),
     ]
     tools = llvmlite.__version__, binding.get_process_triple(), _target(), vector_bytes()
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(files)) + repr(tools).encode()).digest()

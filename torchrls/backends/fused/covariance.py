@@ -9,6 +9,7 @@ from typing import Any
 
 from .factor import Factor
 from .group import Group, Surprise
+from .matrices import solve
 from .memory import Array, Tile, assign
 from .simd import (
     Stage,
@@ -133,13 +134,14 @@ class Covariance:
             self.move[k] = factor * error[k]
         return self.move
 
-    def add(self, row: Tile, weight: Value, surprise: Surprise, error: Array | None = None) -> None:
+    def add(self, row: Tile, weight: Value, surprise: Surprise | None = None, error: Array | None = None) -> None:
         """Absorb a row. Its `error` saves a product if it is known."""
         error = self._errors(row) if error is None else error
         scale, self.pending.value = self.pending.value, real(1)
         kept = weight / (1 + weight * scale * self._multiply(row))
-        for k in span(self.m):
-            surprise(k, kept * error[k] * error[k])
+        if surprise is not None:
+            for k in span(self.m):
+                surprise(k, kept * error[k] * error[k])
         self._subtract(kept * scale * scale, scale, self._moves(error, kept * scale))
 
     def hold(self, row: Tile, weight: Value, axis: Any = None) -> None:
@@ -166,6 +168,20 @@ class Covariance:
         self._multiply(force)
         for i in span(self.n):
             self.theta[i * self.m + output] = self.theta[i * self.m + output] + self.gain[i]
+
+    def widen(self, direction: Tile, weight: Value) -> None:
+        """P ← P + weight · direction directionᵀ."""
+        for i in span(self.n):
+            self.gain[i] = direction[i]
+        self._subtract(-weight)
+
+    def inform(self, vector: Tile) -> Value:
+        """vector ← P⁻¹ vector. Returns vectorᵀ P⁻¹ vector."""
+        n, copy = self.n, self.group.work.tile(self.n**2)
+        for i in span(n):
+            for j in span(i + 1):
+                copy[i * n + j] = self.row(i)[j]
+        return solve(copy, n, vector, self.group.limits.eps)
 
     def inflation(self, energy: Array) -> Value:
         """Σ variance × energy, which tells how many digits P has lost."""

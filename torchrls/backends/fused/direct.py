@@ -1,48 +1,42 @@
-"""The short way from `update(x, y)` to a kernel. For a small estimator, the general checks cost more than the maths."""
+"""The short way from `update` or `run` to a kernel. For a small estimator, the general checks cost more than the maths.
+
+After a large run they are slow too, since its data has pushed torch's own code out of the caches.
+"""
 
 from __future__ import annotations
 
-import operator
-import struct
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._stream import Step, output_dtype
+from ..._blank import blank_like
+from ..._stream import Layout, Step, output_dtype
 from ..._tensors import as_real
 from .launch import Binding
-from .spec import ARGUMENTS, FIELDS, NO_MEMORY
-from .threads import THREADED_FROM, spread
+from .spec import ADDRESSES
 
-Direct = Callable[[dict[str, Any], Any, Any], "tuple[Step, int] | None"]
+Direct = Callable[[dict[str, Any], Any, Any, Any, Any], "tuple[Step, int] | None"]
 
 
-def make_direct(binding: Binding, x_shape: torch.Size, y_shape: tuple[int, ...]) -> Direct:
+def make_direct(binding: Binding, layout: Layout) -> Direct:
     """Repeat a call that has passed the checks, for inputs of the same shapes.
 
-    The result takes the module's buffers, x and y. It returns the step and the kernel's flags, or None if the call
-    needs the general path. Everything is a local of a closure, since each attribute lookup here can be measured.
+    The result takes the module's buffers, x, y, weight and mask. It returns the step and the kernel's flags, or None if
+    the call needs the general path. Everything is a local of a closure, since each attribute lookup can be measured.
     """
-    method, size, state = binding.method, binding.size, binding.state
-    dtype, rows = method.dtype, x_shape.numel() // (size * method.n)
-    kernel, lanes = binding.kernel(rows)
-    groups, work = -(-size // lanes), size * (rows + 1) * method.n * (method.n + method.m)
-    serial, varies, count = work < THREADED_FROM, method.rule is not None, len(state)
-    constant = ("prior", "prior_energy", "theta0") * (method.window is method.regularization is method.center is None)
-    touched = operator.itemgetter(*(name for name in FIELDS if name in state and name not in constant))
-    address, empty_like, bump = Tensor.data_ptr, torch.empty_like, torch._C._increment_version
-    addresses, watched = (
-        [*map(address, touched(state))],
-        [state[name] for name in ("theta", "P", "factor", "means") if name in state],
-    )
-    head, tail = (binding.address, 1, size, rows), (0, 0, 0, 0, 0, 1, binding.slot_rows)
-    pack, new = struct.Struct(f"{len(ARGUMENTS)}q").pack, tuple.__new__
+    method, state, (lead, x_shape, y_shape, _) = binding.method, binding.state, layout
+    dtype, varies, row_shape = method.dtype, method.rule is not None, x_shape[:-1]
+    launch = binding.launcher(math.prod(lead) // binding.size, math.prod(row_shape) // math.prod(lead))
+    in_place, rest = binding.watcher(), (0,) * (len(ADDRESSES) - 1 - ADDRESSES.index("mask"))
+    address, blank, bump, new = Tensor.data_ptr, blank_like(y_shape, dtype), torch._C._increment_version, tuple.__new__
+    watched = [state[name] for name in ("theta", "P", "factor", "means") if name in state]
     with torch.inference_mode(False):
-        rates = state["rate"].expand(size).reshape(method.batch).clone()
+        rates = state["rate"].expand(binding.size).reshape(method.batch).clone().expand(lead)
 
-    def direct(buffers: dict[str, Any], x: Any, y: Any) -> tuple[Step, int] | None:
+    def direct(buffers: dict[str, Any], x: Any, y: Any, weight: Any, mask: Any) -> tuple[Step, int] | None:
         if not type(x) is type(y) is Tensor:
             if isinstance(x, Tensor) and isinstance(y, Tensor):
                 return None
@@ -56,27 +50,34 @@ def make_direct(binding: Binding, x_shape: torch.Size, y_shape: tuple[int, ...])
             wanted, x, y = output_dtype(x, method), x.detach().to(dtype), y.detach().to(dtype)
         if x.is_neg() or y.is_neg() or x.is_sparse or y.is_sparse:
             return None
-        # Sharing a tensor with another process moves its memory, and a caller may have written to the constant λ.
-        if len(buffers) != count or [*map(address, touched(buffers))] != addresses or rates._version:
+        if not (weight is mask is None or (_fits(weight, dtype, row_shape) and _fits(mask, torch.bool, lead))):
+            return None
+        # A caller may have written to the constant λ.
+        if not in_place(buffers) or rates._version:
             return None
         x, y = x.contiguous(), y.contiguous()
-        prediction, error, chosen = empty_like(y), empty_like(y), empty_like(rates) if varies else rates
-        arguments = (
-            *head,
+        prediction, error, chosen = blank(y), blank(y), y.new_empty(lead) if varies else rates
+        flags = launch(
             address(x),
             address(y),
             address(prediction),
             address(error),
             varies and address(chosen),
-            *tail,
+            weight is not None and address(weight),
+            mask is not None and address(mask),
+            *rest,
         )
-        flags = kernel(pack(*arguments, 0)) if serial else NO_MEMORY
-        if flags & NO_MEMORY:
-            flags = spread(kernel, arguments, groups, work)
         bump(watched)
         if wanted is not dtype:
             prediction, error = prediction.to(wanted), error.to(wanted)
         return new(Step, (prediction, error, chosen, None, None)), flags
 
-    direct.binding = binding  # type: ignore[attr-defined]  # It owns the table that `head` points to.
     return direct
+
+
+def _fits(value: Any, dtype: torch.dtype, shape: tuple[int, ...]) -> bool:
+    """Whether an optional argument can go to a kernel as it is."""
+    if type(value) is not Tensor:
+        return value is None
+    plain = value.is_cpu and value.layout is torch.strided and not value.is_neg()
+    return plain and value.dtype is dtype and value.shape == shape and value.is_contiguous()

@@ -93,17 +93,22 @@ class Factor:
                 white[j] = white[j] - own * self.U[i * n + j]
 
     def remove(self, row: Tile, weight: Value) -> Value:
-        """LINPACK's downdate: the rotations that would have absorbed the row are found from U⁻ᵀx, and undone."""
         n, m, white = self.n, self.m, self.spare
         self._whiten(row)
         left, weight = self.group.spare(weight, total(lambda i: white[i] * white[i], n))
-        root, length = sqrt(weight), Variable(sqrt(maximum(left, self.group.limits.margin)))
+        root, length = sqrt(weight), sqrt(maximum(left, self.group.limits.margin))
         for k in span(m):
             error = row[n + k] - total(lambda i: white[i] * self.z[i * m + k], n)
-            row[n + k] = root * error / length.value
+            row[n + k] = root * error / length
+        self._unwind(row, root, length)
+        return left
+
+    def _unwind(self, row: Tile, root: Value, rest: Value) -> None:
+        """LINPACK's downdate: undo the rotations that would have turned (root · spare, rest) into a unit vector."""
+        n, length = self.n, Variable(rest)
         for back in span(n):
             i = n - 1 - back
-            part = root * white[i]
+            part = root * self.spare[i]
             longer = select(part == 0, length.value, sqrt(length.value * length.value + part * part))
             cos, sin, length.value = length.value / longer, part / longer, longer
             pivot = self.U[i * n + i]
@@ -114,7 +119,27 @@ class Factor:
                 array[at], row[j] = cos * entry - sin * rest, cos * rest + sin * entry
 
             self._columns(i, turn)
-        return left
+
+    def _multiply(self, vector: Tile) -> None:
+        """spare ← U vector."""
+        for i in span(self.n):
+            self.spare[i] = total(lambda j: self.U[i * self.n + j] * vector[j], i, self.n)
+
+    def widen(self, direction: Tile, weight: Value) -> None:
+        """P ← P + weight · direction directionᵀ. This is a downdate with no error, in which nothing cancels."""
+        row = self.group.work.tile(self.n + self.m)
+        self._multiply(direction)
+        for k in span(self.m):
+            row[self.n + k] = real(0)
+        self._unwind(row, sqrt(weight), real(1))
+
+    def inform(self, vector: Tile) -> Value:
+        """vector ← P⁻¹ vector. Returns vectorᵀ P⁻¹ vector."""
+        n, white = self.n, self.spare
+        self._multiply(vector)
+        for j in span(n):
+            vector[j] = total(lambda i: self.U[i * n + j] * white[i], j + 1)
+        return total(lambda i: white[i] * white[i], n)
 
     def pull(self, force: Tile, output: Any) -> None:
         self._whiten(force)

@@ -7,10 +7,23 @@ from typing import Any
 
 from ..._state import Count
 from .group import Group
+from .matrices import unit_rows
 from .memory import Array, Records, Tile
-from .simd import I8, Stage, Value, Variable, fence, flag, integer, maximum, real, select, span, total, when
+from .simd import I8, Stage, Value, Variable, fence, flag, integer, maximum, real, select, span, sqrt, total, when
+from .spec import Spec
 
 AHEAD = 2  # How many steps ahead to prefetch x.
+
+
+def _width(spec: Spec) -> int:
+    return spec.n + 2 * spec.m + 2  # x, y, the errors, the weight and the unit.
+
+
+def room(spec: Spec, given: dict[str, Value]) -> Value | int:
+    """The entries that a feed needs, if that depends on the call."""
+    rows, width = given["rows"], _width(spec)
+    spare = rows * (2 * rows + width) if spec.rows == "mixed" else rows * spec.n * (spec.drift == "Directional")
+    return 0 if spec.one_row else (rows + given["slot_rows"]) * width + spare
 
 
 class Feed:
@@ -23,8 +36,12 @@ class Feed:
         spec = group.spec
         self.group, self.given, self.owned, self.means = group, given, owned, means
         self.rows: Any = 1 if spec.one_row else given["rows"]
-        self.width = spec.n + 2 * spec.m + 2  # A row of this step is x, y, its errors, and its weight.
+        self.slot_rows: Any = 1 if spec.one_row else given["slot_rows"]
+        # This step's rows come first, then those that leave a window, and then spare room.
+        self.width = _width(spec)
         self.data = group.work.tile(2 * self.width) if spec.one_row else group.work.extra
+        self.spare = self.row(self.rows + self.slot_rows)
+        self.quadratic = spec.rows == "quadratic"
         self.guess = group.work.local(spec.m)
         self.only = (group.work.local(spec.m), group.work.local(1)) if spec.one_row else None
         self.base_rate = maximum(group.field("rate")[0], spec.limits.eps)
@@ -41,6 +58,10 @@ class Feed:
 
     def weight(self, r: Any) -> Tile:
         return self.only[1] if self.only else self.errors(r) + self.group.m
+
+    def unit(self, r: Any) -> Value | None:
+        """What multiplies the intercept in row r. None means 1."""
+        return self.weight(r)[1] if self.group.spec.rows == "mixed" else real(0) if self.quadratic else None
 
     def input(self, name: str, time: Any, size: Any, kind: Any = None) -> Records:
         first = (time * self.columns + self.column) * size
@@ -72,11 +93,13 @@ class Feed:
             rate.value = maximum(self.input("rate", time, 1)[0], group.limits.eps)
         if group.spec.one_row and Stage.lanes > 1:
             self._prefetch(time)
-        active, used = Variable(flag(False)), Variable(real(0))
+        active, used, wholes = Variable(flag(False)), Variable(real(0)), Variable(integer(0))
+        mixed = group.spec.rows == "mixed"
         for r in span(self.rows):
             row, errors, weight = self.row(r), self.errors(r), Variable(real(1))
             with when(given["weight"] != 0):
-                weight.value = self.input("weight", time, self.rows)[r]
+                stride = self.rows if mixed else 1
+                weight.value = self.input("weight", time, self.rows * stride)[r * (stride + mixed)]
             self._predict(time, r)
             valid, whole = self._screen(r, weight.value)
             self._report(time, r)
@@ -93,7 +116,46 @@ class Feed:
             self.weight(r)[0] = select(keep, weight.value, 0)
             active.value |= valid
             used.value += select(keep, 1, 0)
+            if mixed:
+                self.weight(r)[1] = select(valid, 1, 0)
+                wholes.value += select(present.value & whole, integer(1), 0)
+        if mixed:
+            sound = self._factor(time)
+            group.count(Count.SKIPPED, ~sound, wholes.value)
+            active.value, used.value = active.value & sound, select(sound, used.value, 0)
         group.active, self.used, self.rate = active.value, used.value, rate.value
+
+    def _factor(self, time: Value) -> Value:
+        """Factor Γ over the valid rows. Returns the lanes where it is sound, and leaves the others no weight."""
+        p, gamma = self.rows, self.input("weight", time, self.rows * self.rows)
+        matrix = self.spare + p * p
+        for r in span(p):
+            for s in span(p):
+                matrix[r * p + s] = select(self.weight(r)[1] * self.weight(s)[1] > 0, gamma[r * p + s], 0)
+        sound = unit_rows(matrix, p, self.spare, matrix + p * p, self.group.limits.eps)
+        for r in span(p):
+            for k in span(self.group.m + 1):  # The weight follows the errors.
+                self.errors(r)[k] = select(sound, self.errors(r)[k], 0)
+        return sound
+
+    def mix(self) -> None:
+        """Replace the rows by mixtures of weight 1 that have the same cost under Γ."""
+        p, size = self.rows, self.group.n + self.group.m
+        mixtures = self.spare + p * p
+        for i in span(p * (size + 1)):
+            mixtures[i] = real(0)
+        for r in span(p):
+            root = sqrt(self.weight(r)[0])
+            for k in span(p):
+                share, mixture = self.spare[k * p + r] * root, mixtures + k * (size + 1)
+                for i in span(size):
+                    mixture[i] += share * self.row(r)[i]
+                mixture[size] += share
+        for k in span(p):
+            mixture = mixtures + k * (size + 1)
+            for i in span(size):
+                self.row(k)[i] = mixture[i]
+            self.weight(k)[0], self.weight(k)[1] = select(self.group.active, 1, 0), mixture[size]
 
     def _prefetch(self, time: Value) -> None:
         """A group's rows lie a whole fleet apart in time, which the hardware does not foresee."""

@@ -9,7 +9,7 @@ from llvmlite import ir
 
 from ..._state import Count
 from .memory import Array, Records, Tile, Workspace, assign
-from .simd import I64, Stage, Value, Variable, integer, rarely, ratio, select, span, splat
+from .simd import I64, Stage, Value, Variable, integer, loop, rarely, ratio, select, span, splat
 from .spec import FIELDS, GUARDED, NUMBERS, SKIPPED, STARVED, Spec
 
 Surprise = Callable[[Any, Value], None]  # Called with each output and the rise in its least cost.
@@ -63,10 +63,10 @@ class Group:
     def whole_number(self, name: str) -> Value:
         return Value(Stage.builder.fptosi(self._entry(2 * len(FIELDS) + NUMBERS.index(name), ir.DoubleType()).raw, I64))
 
-    def count(self, what: Count, where: Value) -> None:
+    def count(self, what: Count, where: Value, times: Value | int = 1) -> None:
         with rarely(where):
             counts = self.field("counts", len(Count), I64)
-            assign(counts, int(what), counts[int(what)] + 1, where)
+            assign(counts, int(what), counts[int(what)] + times, where)
             self.result.value = self.result.value | integer(_BITS.get(what, 0))
 
     def spare(self, weight: Value, variance: Value) -> tuple[Value, Value]:
@@ -82,6 +82,14 @@ class Group:
         for i in span(1, n):
             for k in span(m):
                 row[n + k] = row[n + k] + row[i] * theta[i * m + k]
+
+    def pull(self, form: Any, force: Callable[[Any], Value]) -> None:
+        """Add −2 · forceᵀθ to a form's cost. `force` gives its entries in θ's order."""
+        column = self.work.tile(self.n)
+        for k in loop(0, self.m):
+            for i in span(self.n):
+                column[i] = force(i * self.m + k)
+            form.pull(column, k)
 
     def centre(self, means: Array, row: Tile, weight: Value, unit: Value | None = None) -> Value:
         """Centre a row in place, move the means, and return the row's new weight. A negative weight takes it out."""

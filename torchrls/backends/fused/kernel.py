@@ -8,12 +8,14 @@ from typing import Any
 from ..._state import Count, Gauge
 from .compiler import begin
 from .covariance import Covariance
+from .drift import RandomWalk, forget_by_direction
 from .factor import Factor
-from .feed import Feed
+from .feed import Feed, room
 from .group import Group
 from .ledger import Ledger
 from .memory import Array, Records, Workspace
-from .parts import Huber, Penalty, Resetting, TwoWindows
+from .parts import Huber, Resetting, TwoWindows
+from .penalty import Penalty
 from .schedule import groups
 from .simd import (
     I64,
@@ -24,6 +26,7 @@ from .simd import (
     integer,
     maximum,
     rarely,
+    real,
     repeat,
     select,
     span,
@@ -37,8 +40,7 @@ from .window import Window
 def emit(builder: Any, spec: Spec, given: dict[str, Value]) -> Value:
     unrolled = 16 if spec.lanes > 1 and spec.form == "covariance" else 8
     begin(builder, spec.lanes, spec.bits, spec.n + 4 if spec.n <= unrolled else 4)
-    room = (given["rows"] + given["slot_rows"]) * (spec.n + 2 * spec.m + 2)
-    work = Workspace(0 if spec.one_row else room, spec.lanes * spec.bits // 8)
+    work = Workspace(room(spec, given), spec.lanes * spec.bits // 8)
     result = Variable(select(work.address == 0, integer(NO_MEMORY), 0), spread=False)
     with when(work.address != 0):
         for first, owned in groups(given["size"], given["queue"]):
@@ -68,13 +70,12 @@ class Steps:
         else:
             energy = self.ledger.energy if spec.diffuse else None
             self.form = Factor(group, group.held("factor", n * n), group.held("rotated", n * m), energy)
-        self.Q = group.constant("Q", n * n) if spec.walk else None
+        self.walk = RandomWalk(group, self.form) if spec.drift == "RandomWalk" else None
         self.rule = TwoWindows(group) if spec.rule else None
         self.huber = Huber(group) if spec.robust else None
         self.resetting = Resetting(group, feed.base_rate) if spec.resetting else None
-        self.penalty = Penalty(group) if spec.regularization or spec.center or spec.window else None
-        slot_rows = 1 if spec.one_row else given["slot_rows"]
-        self.window = Window(group, feed.row(feed.rows), slot_rows) if spec.window else None
+        self.penalty = Penalty(group, feed) if spec.reads_prior else None
+        self.window = Window(group, feed) if spec.window else None
 
     def run(self) -> None:
         time, end = Variable(integer(0), spread=False), self.given["steps"]
@@ -110,13 +111,20 @@ class Steps:
         feed, ledger = self.feed, self.ledger
         fence()
         self.choose_rate(time)
+        ledger.compare(feed)
+        if self.spec.rows == "mixed":
+            feed.mix()
         if self.window is not None:
             self.window.keep_estimate()
-            self.window.begin(feed.rows, feed.row, feed.weight, self.resetting)
-        if self.penalty is not None and self.spec.center:
-            self.penalty.choose_center()
-        ledger.age(ledger.centre(feed, self.Q), feed.used)
+            self.window.begin(time, self.resetting)
+        if self.penalty is not None and self.spec.center_moves:
+            self.penalty.choose_center(time)
+        if self.walk is not None:
+            self.walk.apply(ledger.means)
+        excitation = ledger.centre(feed, self.walk.Q if self.walk else None)
+        ledger.age(excitation, real(0) if feed.quadratic else feed.used)
         self.absorb()
+        self.regularize(time)
         self.finish()
 
     def choose_rate(self, time: Value) -> None:
@@ -139,10 +147,11 @@ class Steps:
 
     def absorb(self) -> None:
         group, form, feed, energy = self.group, self.form, self.feed, self.ledger.energy
-        form.forget(group.rate)
+        if self.spec.drift is None:
+            form.forget(group.rate)
+        elif self.walk is None:
+            forget_by_direction(group, form, feed)
         if isinstance(form, Covariance):
-            if self.Q is not None:
-                form.diffuse(self.Q, group.active)
             if self.window is None:
                 group.count(Count.GUARDED, form.guard(energy))
             else:
@@ -153,17 +162,24 @@ class Steps:
         for r in span(feed.rows):
             form.add(feed.row(r), feed.weight(r)[0], self.ledger.surprise, known)
 
-    def finish(self) -> None:
-        """Change the regularization, slide the window, and leave θ solved."""
-        group, form, window, penalty, ledger = self.group, self.form, self.window, self.penalty, self.ledger
-        if penalty is not None and self.spec.regularization:
-            left = penalty.fade(form, ledger.gauges[Gauge.PRIOR])
+    def regularize(self, time: Value) -> None:
+        """Change R and the centre, and add a quadratic's linear term."""
+        group, form, window, penalty, gauges = self.group, self.form, self.window, self.penalty, self.ledger.gauges
+        if penalty is not None and (self.spec.regularization or self.spec.penalty):
+            left = penalty.change(form, gauges[Gauge.PRIOR], time)
             if window is None:
                 group.count(Count.STARVED, ~(left > group.limits.margin))
             else:
                 window.watch_removal(left)
-        if penalty is not None and self.spec.center:
-            penalty.move_center(form, ledger.gauges[Gauge.PRIOR])
+        if penalty is not None and self.spec.center_moves:
+            penalty.move_center(form, gauges[Gauge.PRIOR])
+        if self.feed.quadratic:
+            force = self.feed.input("force", time, group.n * group.m)
+            group.pull(form, lambda i: select(group.active, force[i], 0))
+
+    def finish(self) -> None:
+        """Slide the window, and leave θ solved."""
+        group, form, window, penalty, ledger = self.group, self.form, self.window, self.penalty, self.ledger
         if window is not None:
             window.leave(form, ledger.means)
         ceiling = select(ledger.gauges[Gauge.DISCOUNT] < 1, group.limits.ceiling, group.limits.calm_ceiling)

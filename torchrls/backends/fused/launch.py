@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import functools
+import operator
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -11,8 +14,8 @@ from ..._method import Method
 from ..._settings import warn
 from ..._state import State
 from ..._stream import Step, Stream
-from .spec import ARGUMENTS, FIELDS, make_spec, numbers
-from .threads import Kernel, spread
+from .spec import ADDRESSES, ARGUMENTS, FIELDS, PRIOR, make_spec, numbers
+from .threads import Kernel, Launch, launcher
 
 
 @functools.cache
@@ -54,43 +57,45 @@ class Binding:
             entries += [0, 0] if field is None else [field.data_ptr(), field[0].numel() * (field.shape[0] > 1)]
         settings = np.array(list(numbers(method, state).values()), dtype=np.float64)
         self.table = np.concatenate([np.array(entries, dtype=np.int64), settings.view(np.int64)])
-        self.address = self.table.ctypes.data
         self.slot_rows = state["ring"].shape[2] if "ring" in state else 0
-        self.kernels: dict[tuple[bool, int, bool], tuple[Kernel, int]] = {}
+        self.kernels: dict[tuple[str, int, bool], tuple[Kernel, int]] = {}
 
-    def kernel(self, rows: int, share: int = 1, long: bool = False) -> tuple[Kernel, int]:
-        key = rows == 1 and self.slot_rows <= 1, share, long
+    def launcher(self, steps: int, rows: int, share: int = 1, kind: str | None = None) -> Launch:
+        """Takes `steps` steps in place, given `spec.ADDRESSES`. Each run of `share` estimators reads the same data."""
+        method, size = self.method, self.size
+        key = kind or ("one" if rows == 1 and self.slot_rows <= 1 else "many"), share, steps > 1
         if key not in self.kernels:
             from .compiler import compiled
             from .kernel import emit
 
-            lanes = lanes_for(self.method, self.size, share, long)
-            self.kernels[key] = (
-                compiled(emit, make_spec(self.method, self.state, key[0], lanes, share > 1), ARGUMENTS),
-                lanes,
-            )
-        return self.kernels[key]
+            spec = make_spec(method, self.state, key[0], lanes_for(method, size, share, steps > 1), share > 1)
+            self.kernels[key] = compiled(emit, spec, ARGUMENTS), spec.lanes
+        kernel, lanes = self.kernels[key]
+        sizes = self.table.ctypes.data, steps, size, rows, share, self.slot_rows
+        work = size * (steps * rows + 1) * method.n * (method.n + method.m)
+        launch = launcher(kernel, sizes, -(-size // lanes), work)
+        launch.binding = self  # type: ignore[attr-defined]  # It owns the table.
+        return launch
+
+    def watcher(self) -> Callable[[dict[str, Any]], bool]:
+        """Tells whether a module's buffers still lie where the kernels will look. Sharing a tensor moves its memory."""
+        unread = () if make_spec(self.method, self.state, "one", 1, False).reads_prior else PRIOR
+        touched = operator.itemgetter(*(name for name in FIELDS if name in self.state and name not in unread))
+        address, count = Tensor.data_ptr, len(self.state)
+        addresses = [*map(address, touched(self.state))]
+        return lambda buffers: len(buffers) == count and [*map(address, touched(buffers))] == addresses
 
     def advance(self, stream: Stream, out: Step, share: int = 1) -> int:
-        """Take the steps in place, and return the flags. Each run of `share` estimators reads the same data."""
-        steps, _, rows, n = stream.x.shape
-        inputs = [
-            None if field is None else field.contiguous()
-            for field in (stream.x, stream.y, stream.weight, stream.mask, stream.rate)
-        ]
-        forgetting = out.forgetting if self.method.rule is not None else None
-        addresses = [
-            _address(field)
-            for field in (*inputs[:2], out.prediction, out.error, forgetting, *inputs[2:], out.theta, out.P)
-        ]
-        kernel, lanes = self.kernel(rows, share, steps > 1)
-        head = (self.address, steps, self.size, rows, *addresses, share, self.slot_rows)
-        return spread(
-            kernel,
-            head,
-            -(-self.size // lanes),
-            self.size * (steps * rows + 1) * n * (n + self.method.m),
-        )
+        """Take the steps in place, and return the kernel's flags."""
+        steps, _, rows, _ = stream.x.shape
+        stream = stream.map(Tensor.contiguous)
+        tensors = stream._asdict() | out._asdict() | {"ridge": None}
+        if stream.gamma is not None:
+            tensors["weight"] = stream.gamma
+        if stream.penalty is not None and stream.penalty.ndim == 2:
+            tensors |= {"ridge": stream.penalty, "penalty": None}
+        kind = "mixed" if stream.gamma is not None else None if stream.force is None else "quadratic"
+        return self.launcher(steps, rows, share, kind)(*(_address(tensors[name]) for name in ADDRESSES))
 
 
 def _address(tensor: Tensor | None) -> int:

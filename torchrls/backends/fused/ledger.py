@@ -19,15 +19,30 @@ class Ledger:
         self.energy, self.noise = group.held("energy", n), group.held("noise", m)
         self.means = group.held("means", 1 + n + m) if spec.bias else None
         self.previous = group.held("previous", n) if spec.bias else None
+        self.moved = group.work.tile(n)
+
+    def compare(self, feed: Feed) -> None:
+        """Note in `moved` which features differ from the row before. With an intercept, the others count as dead."""
+        group, previous = self.group, self.previous
+        if previous is None:
+            return
+        for i in span(0 if group.spec.one_row else group.n):
+            self.moved[i] = real(0)
+        for r in span(feed.rows):
+            used = feed.weight(r)[0] > 0
+            for i in span(group.n):
+                before = previous[i]
+                previous[i] = now = select(used, feed.row(r)[i], before)
+                self.moved[i] = now - before if group.spec.one_row else self.moved[i] + abs(now - before)
 
     def centre(self, feed: Feed, Q: Array | None) -> Value:
         """Centre the rows if there is an intercept, and track each feature's energy. Returns the excitation."""
-        group, n, means, previous = self.group, self.group.n, self.means, self.previous
-        added, moved, one_row = group.work.tile(n), group.work.tile(n), group.spec.one_row
+        group, n, means, moved = self.group, self.group.n, self.means, self.moved
+        added, one_row = group.work.tile(n), group.spec.one_row
         if means is not None:
             means[0] *= group.rate
         for i in span(0 if one_row else n):
-            added[i] = moved[i] = real(0)
+            added[i] = real(0)
 
         def track(i: Any, energy: Value, change: Value) -> None:
             before = self.energy[i]
@@ -39,13 +54,8 @@ class Ledger:
 
         for r in span(feed.rows):
             row, weight = feed.row(r), feed.weight(r)
-            if means is not None and previous is not None:
-                used = weight[0] > 0
-                for i in span(n):
-                    before = previous[i]
-                    previous[i] = now = select(used, row[i], before)
-                    moved[i] = now - before if one_row else moved[i] + abs(now - before)
-                weight[0] = group.centre(means, row, weight[0])
+            if means is not None:
+                weight[0] = group.centre(means, row, weight[0], feed.unit(r))
             for i in span(n):
                 energy = weight[0] * row[i] * row[i]
                 if one_row:

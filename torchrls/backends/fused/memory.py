@@ -104,7 +104,7 @@ class Records:
             if width == 1:
                 self[i] = Value(entries[0])
                 continue
-            woven = [[_weave(*entries[j : j + 2], odd) for j in range(0, width, 2)] for odd in (0, 1)]
+            woven = [[_weave(entries[j], entries[j + 1], odd) for j in range(0, width, 2)] for odd in (0, 1)]
             for lane, pointer in enumerate(self.pointers):
                 start, pairs = lane - lane % 2, woven[lane % 2]
                 order = [start, start + 1, Stage.lanes + start, Stage.lanes + start + 1][:width]

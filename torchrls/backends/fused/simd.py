@@ -166,6 +166,10 @@ def integer(number: int | Value) -> Value:
     return number if isinstance(number, Value) else Value(I64(number))
 
 
+def as_real(number: int | Value) -> Value:
+    return real(number) if isinstance(number, int) else Value(Stage.builder.sitofp(number.raw, Stage.real))
+
+
 def flag(truth: bool) -> Value:
     value = Value(_constant(wide(ir.IntType(1)), truth))
     value.known = truth

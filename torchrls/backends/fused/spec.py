@@ -8,7 +8,7 @@ from ..._limits import Limits
 from ..._method import Method
 from ..._state import State
 from ...center import Averaged, Lagged
-from ...forgetting import FTest, RandomWalk, RMSRatio, _TwoWindows
+from ...forgetting import Directional, FTest, RandomWalk, RMSRatio, _TwoWindows
 from ...regularization import Fading, RankOneFading
 from ...resetting import CyclicResetting, ExponentialResetting
 from ...robust import Huber
@@ -17,6 +17,7 @@ PARTS = (
     FTest,
     RMSRatio,
     RandomWalk,
+    Directional,
     ExponentialResetting,
     CyclicResetting,
     Fading,
@@ -26,19 +27,23 @@ PARTS = (
     Huber,
 )
 
+PRIOR = ("prior", "prior_energy", "theta0")
+
 # The table holds an address and a stride for each of these fields, and then the numbers.
 FIELDS = (
     *("theta", "P", "factor", "rotated", "steps", "counts", "gauges", "energy", "noise", "means", "previous"),
     *("memory", "sums", "median", "strength", "center", "history", "ring", "rates", "base", "base_discount"),
-    *("base_means", "wear", "rate", "prior", "prior_energy", "reset_rows", "Q", "theta0"),
+    *("base_means", "wear", "penalty", "forces", "rate", "reset_rows", "Q", *PRIOR),
 )
-NUMBERS = ("gain", "scale", "threshold", "fade", "cutoff", "huber")
+NUMBERS = ("gain", "scale", "threshold", "fade", "cutoff", "huber", "excited")
 
-# A kernel's arguments. An address of zero means "not given".
-ARGUMENTS = (
-    *("table", "steps", "size", "rows", "x", "y", "prediction", "error", "forgetting"),
-    *("weight", "mask", "rate", "theta", "P", "share", "slot_rows", "queue"),
+# A kernel's arguments. An address of zero means "not given". Γ comes as the weight, and an R of r·I as the ridge r.
+SIZES = ("queue", "table", "steps", "size", "rows", "share", "slot_rows")
+ADDRESSES = (
+    *("x", "y", "prediction", "error", "forgetting", "weight", "mask"),
+    *("rate", "ridge", "penalty", "center", "force", "theta", "P"),
 )
+ARGUMENTS = SIZES + ADDRESSES
 
 # A queue is zeros, but for its second and third entries. It holds the result, the number of threads, the address of
 # omp_get_thread_num or zero, and then a counter for each thread, every LINE entries so that none shares a cache line.
@@ -50,9 +55,8 @@ SKIPPED, GUARDED, STARVED, NO_MEMORY = 1, 2, 4, 8  # The bits of its result.
 class Spec(NamedTuple):
     n: int
     m: int
-    one_row: bool  # Every step has one row, and so has every step in the window.
+    rows: str  # "one" in every step and all through the window, "many", "mixed" by a matrix Γ, or a "quadratic"'s.
     lanes: int
-    cruises: bool  # Ordinary steps have a loop of their own.
     shared: bool  # All lanes read the same data.
     bits: int
     form: str
@@ -60,57 +64,75 @@ class Spec(NamedTuple):
     bias: bool
     diffuse: bool
     rule: tuple[int, int, int, bool] | None  # short, long, errors a step, pooled
-    walk: bool
+    drift: str | None
     resetting: str | None
     regularization: str | None
+    penalty: bool  # Some call has given R.
     center: tuple[str, int] | None
+    center_moves: bool  # By that part, or because some call has given it.
     robust: bool
     window: int | None
+    forces: bool  # The window has met a quadratic.
+
+    @property
+    def one_row(self) -> bool:
+        return self.rows == "one"
+
+    @property
+    def reads_prior(self) -> bool:
+        return bool(self.regularization or self.penalty or self.center_moves or self.window)
 
     @property
     def counts_steps(self) -> bool:
         """Whether a part looks something up by the number of steps."""
         return bool(self.rule or self.resetting == "cyclic" or self.regularization or self.center or self.window)
 
+    @property
+    def cruises(self) -> bool:
+        """Whether ordinary steps get a loop of their own. It pays while bookkeeping is much of a step."""
+        return self.one_row and self.lanes > 1 and self.n <= 16 and not (self.penalty or self.center_moves)
 
-def covers(method: Method, state: State) -> bool:
+
+def covers(method: Method) -> bool:
     """Whether a kernel can run this estimator. A subclass of a part may differ from it, so it does not count."""
     parts = (method.rule, method.drift, method.resetting, method.regularization, method.center, method.robust)
-    if any(part is not None and type(part) not in PARTS for part in parts):
-        return False
-    if method.drift is not None and (method.bias or method.form == "qr"):
-        return False
-    return not ("penalty" in state or "forces" in state or ("center" in state and method.center is None))
+    return all(part is None or type(part) in PARTS for part in parts)
 
 
-def make_spec(method: Method, state: State, one_row: bool, lanes: int, shared: bool) -> Spec:
-    rule, resetting = method.rule, None
+def _name(part: object) -> str | None:
+    return None if part is None else type(part).__name__
+
+
+def make_spec(method: Method, state: State, rows: str, lanes: int, shared: bool) -> Spec:
+    rule, resetting = None, None
+    if isinstance(method.rule, _TwoWindows):
+        rule = int(method.rule.short), int(method.rule.long), state["memory"].shape[-1], method.rule.pooled
     if isinstance(method.resetting, CyclicResetting):
         resetting = "cyclic"
     elif method.resetting is not None:
-        rows = state["reset_rows"]
-        resetting = "diagonal" if rows.count_nonzero() == rows.shape[0] * method.n else "dense"
+        directions = state["reset_rows"]
+        resetting = "diagonal" if directions.count_nonzero() == directions.shape[0] * method.n else "dense"
     return Spec(
         n=method.n,
         m=method.m,
-        one_row=one_row,
+        rows=rows,
         lanes=lanes,
-        cruises=one_row and lanes > 1 and method.n <= 16,
         shared=shared,
         bits=8 * method.dtype.itemsize,
         form=method.form,
         limits=method.limits,
         bias=method.bias,
         diffuse=method.diffuse,
-        rule=(int(rule.short), int(rule.long), state["memory"].shape[-1], rule.pooled)
-        if isinstance(rule, _TwoWindows)
-        else None,
-        walk=method.drift is not None,
+        rule=rule,
+        drift=_name(method.drift),
         resetting=resetting,
-        regularization=None if method.regularization is None else type(method.regularization).__name__,
+        regularization=_name(method.regularization),
+        penalty="penalty" in state,
         center=None if method.center is None else (type(method.center).__name__, int(method.center.steps)),
+        center_moves="center" in state,
         robust=method.robust is not None,
         window=method.window,
+        forces="forces" in state,
     )
 
 
@@ -128,4 +150,6 @@ def numbers(method: Method, state: State) -> dict[str, float]:
         found["cutoff"] = never if part.cutoff_cycle is None else part.cutoff_cycle * method.n + 1
     if method.robust is not None:
         found["huber"] = method.robust.threshold
+    if isinstance(method.drift, Directional):
+        found["excited"] = method.drift.threshold
     return found

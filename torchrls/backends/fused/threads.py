@@ -18,38 +18,47 @@ from typing import Any
 
 import torch
 
-from .spec import LINE, NO_MEMORY
+from .spec import ARGUMENTS, LINE, NO_MEMORY
 
 Kernel = Callable[[bytes], int]
+Launch = Callable[..., int]
 
 THREADED_FROM = 40_000  # Multiply-adds that make another thread worthwhile.
 
 _FIRST_PROCESS = os.getpid()
 
 
-def spread(kernel: Kernel, arguments: tuple[int, ...], groups: int, work: int) -> int:
-    """Call `kernel` with the arguments and then a queue, on several threads if that pays. Returns its flags."""
-    threads, layout = min(torch.get_num_threads(), groups // 2, 1 + work // THREADED_FROM), f"{len(arguments) + 1}q"
-    if threads < 2:
-        flags = kernel(struct.pack(layout, *arguments, 0))
-    else:
-        process = os.getpid()
-        parallel, number = _openmp() if process == _FIRST_PROCESS else (None, 0)
-        queue = (ctypes.c_int64 * (LINE * (threads + 1)))(0, threads, number)
-        packed = struct.pack(layout, *arguments, ctypes.addressof(queue))
-        if parallel is not None:
-            # OpenMP rebuilds its team when the size changes, so ask for torch's. Spare members find little to do.
-            parallel(kernel, packed, torch.get_num_threads(), 0)
+def launcher(kernel: Kernel, sizes: tuple[int, ...], groups: int, work: int) -> Launch:
+    """A function that calls `kernel` on the addresses given, on several threads if that pays, and returns its flags."""
+    most, pack = min(groups // 2, 1 + work // THREADED_FROM), struct.Struct(f"{len(ARGUMENTS)}q").pack
+
+    def launch(*addresses: int) -> int:
+        if most < 2 or (threads := min(most, torch.get_num_threads())) < 2:
+            flags = kernel(pack(0, *sizes, *addresses))
         else:
-            helpers = [_pool(process).submit(lambda: (kernel(packed), queue)) for _ in range(threads - 1)]
-            try:
-                kernel(packed)
-            finally:
-                _join(helpers)
-        flags = queue[0]
-    if flags & NO_MEMORY:
-        raise MemoryError("There is no memory left for the kernel's scratch space. Use fewer rows in a step.")
-    return flags
+            flags = _spread(kernel, threads, lambda queue: pack(queue, *sizes, *addresses))
+        if flags & NO_MEMORY:
+            raise MemoryError("There is no memory left for the kernel's scratch space. Use fewer rows in a step.")
+        return flags
+
+    return launch
+
+
+def _spread(kernel: Kernel, threads: int, pack: Callable[[int], bytes]) -> int:
+    process = os.getpid()
+    parallel, number = _openmp() if process == _FIRST_PROCESS else (None, 0)
+    queue = (ctypes.c_int64 * (LINE * (threads + 1)))(0, threads, number)
+    packed = pack(ctypes.addressof(queue))
+    if parallel is not None:
+        # OpenMP rebuilds its team when the size changes, so ask for torch's. Spare members find little to do.
+        parallel(kernel, packed, torch.get_num_threads(), 0)
+    else:
+        helpers = [_pool(process).submit(lambda: (kernel(packed), queue)) for _ in range(threads - 1)]
+        try:
+            kernel(packed)
+        finally:
+            _join(helpers)
+    return queue[0]
 
 
 @functools.cache

@@ -7,9 +7,11 @@ from typing import Any
 from ..._state import Gauge
 from .covariance import Covariance
 from .factor import Factor
+from .feed import Feed
 from .group import Group
-from .memory import Array, Records, Tile, assign
-from .parts import Penalty, Resetting
+from .memory import Array, Records, assign
+from .parts import Resetting
+from .penalty import Penalty
 from .simd import Value, Variable, flag, loop, maximum, rarely, real, select, shrunk, span, sqrt, total, unrolling, when
 
 LAPS = 16  # Refit at least once in this many windows.
@@ -18,12 +20,11 @@ COLLAPSE = 1e-3  # or when one step leaves less than this share of some informat
 
 
 class Window:
-    def __init__(self, group: Group, spill: Tile, slot_rows: Value | int) -> None:
-        """`spill` has room for the stored rows of one step."""
+    def __init__(self, group: Group, feed: Feed) -> None:
         assert group.spec.window is not None
-        self.spill = spill
+        self.feed = feed
         self.group, self.slots, n, m = group, group.spec.window, group.n, group.m
-        self.width, self.slot_rows = 2 + n + m, slot_rows
+        self.width, self.slot_rows = 2 + n + m, feed.slot_rows
         # The product of the window's λs, the inflation at the last refit (zero forces one), and θ's peak size.
         self.wear = group.held("wear", 3)
         self.base_discount = group.held("base_discount", 1)
@@ -53,19 +54,29 @@ class Window:
         stride = self.slots * self.width if self.group.spec.one_row else None
         return self.group.field("ring", stride) + (slot * self.slot_rows + row) * self.width
 
-    def begin(self, rows: Any, row_of: Any, weight_of: Any, resetting: Resetting | None) -> None:
+    def _forces(self, slot: Value) -> Records:
+        """The linear term of a stored quadratic. One that leaves forces a refit."""
+        size = self.group.n * self.group.m
+        return self.group.field("forces", self.slots * size) + slot * size
+
+    def begin(self, time: Value, resetting: Resetting | None) -> None:
         """Swap this step's rows, before they are centred, with those of the step that leaves."""
-        group, width = self.group, self.width
+        group, feed, rows, width = self.group, self.feed, self.feed.rows, self.width
         slot, self.stale.value = group.steps % self.slots, self.wear[1] == 0
         for r in span(self.slot_rows):
             stored, gone = self._stored(slot, r), self.leaving(r)
             stored.read(width, gone.__setitem__)
             given = flag(True) if isinstance(r, int) and isinstance(rows, int) else rows > r
             own = r if isinstance(r, int) else select(rows > r, r, 0)
-            self.entry[0], self.entry[1] = select(given, weight_of(own)[0], 0), real(1)
+            unit = feed.unit(own)
+            self.entry[0], self.entry[1] = select(given, feed.weight(own)[0], 0), real(1) if unit is None else unit
             for i in span(width - 2):
-                self.entry[2 + i] = row_of(own)[i]
+                self.entry[2 + i] = feed.row(own)[i]
             stored.write(width, lambda i: select(group.active, self.entry[i], gone[i]))
+        for i in span(group.n * group.m * group.spec.forces):
+            forces, force = self._forces(slot), feed.input("force", time, group.n * group.m)
+            self.stale.value |= forces[i] != 0
+            assign(forces, i, force[i] if feed.quadratic else 0, group.active)
         rates = group.field("rates", self.slots) + slot
         oldest = rates[0]
         rates[0] = select(group.active, group.rate, oldest)
@@ -84,7 +95,7 @@ class Window:
                 self.base_discount[0] = select(self.base.pending.value == 1, 1, self.base_discount[0])
 
     def leaving(self, row: Any) -> Any:
-        return self.spill + row * self.width
+        return self.feed.row(self.feed.rows) + row * self.width
 
     def watch(self, inflation: Value) -> None:
         """Ask for a refit if the inflation has left the range in which rounding errors stay harmless."""
@@ -155,8 +166,11 @@ class Window:
         else:
             self._load(fresh)
         fresh.forget(self.base_discount[0])
+        force, pulls = work.tile(n * m), n * m * group.spec.forces
         for i in span(n):
             found[i] = real(0)
+        for i in span(pulls):
+            force[i] = real(0)
         for i in span(n * m):
             assign(group.theta, i, self.before[i], stale)
         if means is not None:
@@ -180,6 +194,8 @@ class Window:
                 for i in span(n):
                     found[i] += weight.value * row[i] * row[i]
                 with when(r + 1 == self.slot_rows):
+                    for i in span(pulls):
+                        force[i] += discount.value * self._forces(slot)[i]
                     discount.value *= group.field("rates", self.slots)[slot]
             with when((weight.value > 0) | (turn == 0)):
                 fresh.add(row, weight.value)
@@ -187,6 +203,8 @@ class Window:
         for i in span(n):
             assign(energy, i, select(found[i] > 0, found[i], group.field("prior_energy")[i]), stale)
         guarded = fresh.guard(energy, ceiling, stale)
+        if pulls:
+            group.pull(fresh, force.__getitem__)
         fresh.solve(stale)
         form.adopt(fresh, stale)
         assign(self.wear, 0, discount.value, stale)
