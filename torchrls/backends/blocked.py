@@ -13,11 +13,16 @@ from torch import Tensor
 from .._method import Method
 from .._state import State
 from .._stream import Step, Stream
-from .._tensors import diagonal, identity, pick, root, solve_lower
+from .._tensors import diagonal, pick, root, solve_lower
 from . import plan as planning
 from .plan import Plan, make_plan, noise_after
 
-ROWS = 64  # In a block. More rows make better products, but add work that grows with their square.
+ROWS = 64  # The most in one step.
+
+
+def block_rows(n: int, signed: bool) -> int:
+    """More rows make better products, but add work that grows with their square. BLAS likes multiples of 24."""
+    return min(max(16, n), 48) if signed or n < 96 else 72 if n < 1024 else 144
 
 
 def length(method: Method, state: State, stream: Stream) -> int:
@@ -34,68 +39,76 @@ def advance(method: Method, state: State, stream: Stream) -> tuple[State, Step] 
     signs = torch.where(weight < 0, -1, 1).flatten(1).to(rows.dtype) if (weight < 0).any() else None
     # With one row a step, the predictions follow from L and z for free, unless a row has no weight.
     free = p == 1 and bool((weight[..., plan.held] > 0).all())
-    P, theta, done, variances = state["P"].clone(), state["theta"].clone(), [], []
-    span = max(1, min(ROWS * (1 + (signs is None and n >= 1024)), max(16, n)) // q)
-    for start in range(0, steps, span):
-        time, these = slice(start, start + span), slice(start * q, (start + span) * q)
-        variances.append(diagonal(P) / plan.discount[:, time][:, -1:])
-        x = None if free else plan.x[:, time].flatten(1, 2)
-        block = _block(P, theta, rows[:, these], None if signs is None else signs[:, these], x, plan, method)
-        if block is None:
-            return None
-        done.append(block)
-    z, fitted = (torch.cat(parts, 1) for parts in zip(*done))
+    span = max(1, block_rows(n, signs is not None) // q)
+    fit = _Fit(state, plan, method, min(span, steps) * q)
+    blocks = rows[..., :n].split(span * q, 1), rows[..., n:].split(span * q, 1)
+    for start, A, Y in zip(range(0, steps, span), *blocks):
+        x = None if free else plan.x[:, start : start + span].flatten(1, 2)
+        fit.absorb(A, Y, None if signs is None else signs[:, start * q : (start + span) * q], x)
+    P, theta, z, fitted = fit.P, fit.theta, torch.cat(fit.z, 1), torch.cat(fit.fitted, 1)
     surprise = z.view(size, steps, q, -1)[:, :, plan.held : plan.held + p]
     prediction = fitted.view(size, steps, -1, method.m)
     if free:
         prediction = prediction[:, :, plan.held, None] / scale[:, :, plan.held, None, None]
     prediction = (prediction if plan.offset is None else prediction + plan.offset).transpose(0, 1)
     noise = noise_after(state, plan, surprise.square().sum(2) * plan.discount[..., None])
-    calm = torch.stack(variances).amax(0) * plan.most_energy.clamp(min=method.limits.floor) < method.limits.ceiling
-    if not bool(plan.whole.all() & calm.all() & (theta.sum() + noise.sum()).isfinite() & (diagonal(P) > 0).all()):
+    ends = torch.arange(span, steps + span, span, device=P.device).clamp(max=steps) - 1
+    variances = (torch.stack(fit.variances, 1) / plan.discount[:, ends, None]).amax(1)
+    calm = variances * plan.most_energy.clamp(min=method.limits.floor) < method.limits.ceiling
+    sound = plan.whole.all() & ~torch.stack(fit.failed).any() & (theta.sum() + noise.sum()).isfinite()
+    if not bool(sound & calm.all() & (diagonal(P) > 0).all()):
         return None
     fields = {"theta": theta, "P": (P + P.mT).div_(2 * plan.discount[:, -1, None, None]), "noise": noise}
     return plan.fields | fields, Step(prediction, (stream.y - prediction).nan_to_num(0, 0, 0), plan.rate.mT)
 
 
-def _block(
-    P: Tensor, theta: Tensor, rows: Tensor, signs: Tensor | None, x: Tensor | None, plan: Plan, method: Method
-) -> tuple[Tensor, Tensor] | None:
-    """Absorb rows into P and θ in place. Returns z, and the predictions at x or, with no x, at the rows."""
-    n, q, p = method.n, plan.weight.shape[2], plan.x.shape[2]
-    A = rows[..., :n]
-    gain = P @ A.mT  # K and this are held transposed, the layout in which BLAS is fastest.
-    L = _factor(A @ gain, signs, method.limits.margin)
-    if L is None:
-        return None
-    # One small inverse and two products are faster than two triangular solves.
-    eye = identity(L)
-    undo = solve_lower(L, eye)
-    K, fitted = gain @ undo.mT, A @ theta
-    error = rows[..., n:] - fitted
-    position = torch.arange(A.shape[1], device=P.device)
-    if plan.held:
-        # A resetting row has no error, so it drops out of the recursion for z.
-        moves = position % q >= plan.held
-        z = solve_lower(torch.where(moves[:, None] & moves, L, eye), error * moves[:, None])
-    else:
-        z = undo @ error
-    signed = K if signs is None else K * signs[:, None]
-    if x is None:
-        fitted.baddbmm_(L.tril(-1), z)
-    else:
-        earlier = position < (torch.arange(x.shape[1], device=P.device) // p * q)[:, None]
-        fitted = torch.baddbmm(x @ theta, torch.where(earlier, x @ signed, 0), z)
-    theta.baddbmm_(signed, z)
-    P.baddbmm_(signed, K.mT, alpha=-1)
-    return z, fitted
+class _Fit:
+    """Copies of P and θ, and what each block leaves. All that can wait is left for the end, to be done at once."""
+
+    def __init__(self, state: State, plan: Plan, method: Method, rows: int) -> None:
+        self.P, self.theta, self.plan, self.method = state["P"].clone(), state["theta"].clone(), plan, method
+        self.eye = torch.eye(rows, dtype=self.P.dtype, device=self.P.device)
+        self.z: list[Tensor] = []
+        self.fitted: list[Tensor] = []  # The predictions at x or, with no x, at the rows.
+        self.variances: list[Tensor] = []  # Before each block.
+        self.failed: list[Tensor] = []
+
+    def absorb(self, A: Tensor, Y: Tensor, signs: Tensor | None, x: Tensor | None) -> None:
+        P, theta, count, held = self.P, self.theta, A.shape[1], self.plan.held
+        q, p = self.plan.weight.shape[2], self.plan.x.shape[2]
+        eye = self.eye if count == len(self.eye) else self.eye[:count, :count]
+        self.variances.append(diagonal(P).clone())
+        gain = P.bmm(A.mT)  # K and this are held transposed, the layout in which BLAS is fastest.
+        if signs is None:
+            L, failed = torch.linalg.cholesky_ex(torch.baddbmm(eye, A, gain))
+        else:
+            L, failed = _signed_factor(A.bmm(gain), signs, self.method.limits.margin)
+        # One small inverse and two products are faster than two triangular solves.
+        undo = solve_lower(L, eye)
+        K, fitted = gain.bmm(undo.mT), A.bmm(theta)
+        if held:
+            # A resetting row has no error, so it drops out of the recursion for z.
+            moves = torch.arange(count, device=P.device) % q >= held
+            z = solve_lower(torch.where(moves[:, None] & moves, L, eye), (Y - fitted) * moves[:, None])
+        else:
+            z = undo.bmm(Y - fitted)
+        signed = K if signs is None else K * signs[:, None]
+        if x is None:
+            diagonal(L).zero_()
+            fitted.baddbmm_(L, z)
+        else:
+            first = torch.arange(x.shape[1], device=P.device) // p * q
+            earlier = torch.arange(count, device=P.device) < first[:, None]
+            fitted = torch.baddbmm(x.bmm(theta), torch.where(earlier, x.bmm(signed), 0), z)
+        theta.baddbmm_(signed, z)
+        P.baddbmm_(signed, K.mT, alpha=-1)
+        self.z.append(z)
+        self.fitted.append(fitted)
+        self.failed.append(failed)
 
 
-def _factor(spread: Tensor, signs: Tensor | None, margin: float) -> Tensor | None:
-    """L with L·diag(signs)·Lᵀ = spread + diag(signs), or None if a row takes out more than there is."""
-    if signs is None:
-        L, info = torch.linalg.cholesky_ex(spread + identity(spread))
-        return None if bool(info.any()) else L
+def _signed_factor(spread: Tensor, signs: Tensor, margin: float) -> tuple[Tensor, Tensor]:
+    """L with L·diag(signs)·Lᵀ = spread + diag(signs), and where a row takes out more than there is."""
     # Rows must be eliminated in time order, and LAPACK's LU has no switch for that. But it exchanges none if each row
     # is far smaller than the one above, and scaling by powers of two is exact.
     order = torch.arange(signs.shape[1], device=signs.device)
@@ -103,6 +116,5 @@ def _factor(spread: Tensor, signs: Tensor | None, margin: float) -> Tensor | Non
     LU, pivots, _ = torch.linalg.lu_factor_ex((spread + torch.diag_embed(signs)) * scale)
     upper = LU.triu() / scale
     left = diagonal(upper) * signs
-    if not bool((pivots == order + 1).all() & (left > margin).all()):
-        return None
-    return pick(signs > 0, upper, -upper).mT / left.sqrt()[:, None, :]
+    failed = ~((pivots == order + 1) & (left > margin)).all(1)
+    return pick(signs > 0, upper, -upper).mT / left.sqrt()[:, None, :], failed
