@@ -48,7 +48,7 @@ def vector_bytes() -> int:
 
 def begin(builder: Any, lanes: int, bits: int, unroll: int) -> None:
     """Start writing a function."""
-    Stage.builder, Stage.lanes, Stage.unroll, Stage.part = builder, lanes, unroll, None
+    Stage.builder, Stage.lanes, Stage.unroll, Stage.part, Stage.across = builder, lanes, unroll, None, False
     Stage.real, Stage.register_lanes = ir.DoubleType() if bits == 64 else ir.FloatType(), vector_bytes() * 8 // bits
 
 

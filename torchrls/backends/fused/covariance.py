@@ -10,7 +10,7 @@ from typing import Any
 from .factor import Factor
 from .group import Group, Surprise
 from .matrices import solve
-from .memory import Array, Tile, assign
+from .memory import Array, Tile, along, assign, pieces
 from .simd import (
     Stage,
     Value,
@@ -77,12 +77,12 @@ class Covariance:
         gain = self.gain
         fence()
         if not self.packed:
-            for j in span(self.n):
+            for j in along(self.n):
                 gain[j] = real(0)
-            for i in span(self.n):
-                row, xi = self.row(i), x[i]
-                for j in span(self.n):
-                    gain[j] += row[j] * xi
+            for i, count in pieces(self.n, (4,)):
+                terms = [(self.row(i + k), x[i + k]) for k in range(count)]
+                for j in along(self.n):
+                    gain[j] = sum((row[j] * xi for row, xi in terms), gain[j])
             return total(lambda i: x[i] * gain[i], self.n)
         variances = []
         for _ in by_register():
@@ -98,23 +98,27 @@ class Covariance:
             fence()
         return Value(join(variances))
 
-    def _subtract(self, factor: Value, scale: Value | None = None, move: list[Value] | Array | None = None) -> None:
+    def _subtract(self, factor: Value, scale: Value | None = None, move: Value | Array | None = None) -> None:
         """P ← scale · P − factor · gain gainᵀ, and θ ← θ + gain · move."""
         gain, m = self.gain, self.m
         fence()
         for _ in by_register():
-            for i in span(0 if move is None else self.n):
-                own = gain[i]
-                for k in span(m):
-                    self.theta[i * m + k] += own * move[k]  # type: ignore[index]
+            if isinstance(move, Value):
+                for i in along(self.n):
+                    self.theta[i] += gain[i] * move
+            elif move is not None:
+                for i in span(self.n):
+                    own = gain[i]
+                    for k in along(m):
+                        self.theta[i * m + k] += own * move[k]
             if not self.packed:
                 # Splitting the factor evenly gives both halves of P the same product, which keeps it exactly symmetric.
                 half, factor = sqrt(abs(factor)), select(factor < 0, -1, 1)
-                for i in span(self.n):
+                for i in along(self.n):
                     gain[i] *= half
             for i in span(self.n):
                 row, own = self.row(i), gain[i] * factor
-                for j in span(self.width(i)):
+                for j in along(self.width(i)):
                     row[j] = (row[j] if scale is None else row[j] * scale) - own * gain[j]
             fence()
 
@@ -123,13 +127,14 @@ class Covariance:
         for k in span(m):
             error[k] = row[n + k]
         for i in span(n):
-            for k in span(m):
-                error[k] = error[k] - row[i] * self.theta[i * m + k]
+            x = row[i]
+            for k in along(m):
+                error[k] = error[k] - x * self.theta[i * m + k]
         return error
 
-    def _moves(self, error: Array, factor: Value) -> list[Value] | Array:
+    def _moves(self, error: Array, factor: Value) -> Value | Array:
         if self.m == 1:
-            return [factor * error[0]]
+            return factor * error[0]
         for k in span(self.m):
             self.move[k] = factor * error[k]
         return self.move

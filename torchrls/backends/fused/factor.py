@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .group import Group, Surprise
-from .memory import Array, Tile, assign
+from .memory import Array, Tile, along, assign
 from .simd import (
     Value,
     Variable,
@@ -43,7 +43,7 @@ class Factor:
         """Call `turn(array, index, column)` on what follows the pivot in row i of [U z]."""
         for j in span(i + 1, self.n):
             turn(self.U, i * self.n + j, j)
-        for k in span(self.m):
+        for k in along(self.m):
             turn(self.z, i * self.m + k, self.n + k)
 
     def add(

@@ -8,7 +8,7 @@ from typing import Any
 from ..._state import Count
 from .group import Group
 from .matrices import unit_rows
-from .memory import Array, Records, Tile
+from .memory import Array, Records, Tile, along
 from .simd import I8, Stage, Value, Variable, fence, flag, integer, maximum, real, select, span, sqrt, total, when
 from .spec import Spec
 
@@ -181,7 +181,7 @@ class Feed:
             row[i] = x
             squares.value += x * x
             x = x if means is None else x - means[1 + i]
-            for k in span(m):
+            for k in along(m):
                 guess[k] += x * group.theta[i * m + k]
 
         (self.input("x", time, self.rows * n) + r * n).read(n, take)

@@ -41,8 +41,9 @@ def lanes_for(method: Method, size: int, share: int, long: bool) -> int:
 
     width = vector_bytes() // method.dtype.itemsize
     # Over a `long` run, two vectors hide each other's latency while both fit the first cache.
-    # Wide estimators vectorise along their rows instead.
-    choices = (2 * width, width) if long and method.n <= 12 else (width,) if method.n <= 128 else ()
+    # Wide estimators vectorise along their rows instead, in place. That rounds differently, so `long` has no say in it.
+    widest = 48 if method.form == "covariance" else 128
+    choices = (2 * width, width) if long and method.n <= 12 else (width,) if method.n <= widest else ()
     return next((lanes for lanes in choices if lanes <= size and (share == 1 or share % lanes == 0)), 1)
 
 

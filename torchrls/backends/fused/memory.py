@@ -29,7 +29,7 @@ def _weave(first: Any, second: Any, odd: int) -> Any:
     return shuffle(first, second, [i + odd + side for i in range(0, Stage.lanes, 2) for side in (0, Stage.lanes)])
 
 
-def _pieces(count: Any, widths: tuple[int, ...]) -> Iterator[tuple[Any, int]]:
+def pieces(count: Any, widths: tuple[int, ...]) -> Iterator[tuple[Any, int]]:
     """The starts and widths of pieces that cover `count` entries, as wide as `widths` allow."""
     done: Any = 0
     for width in (*widths, 1):
@@ -37,6 +37,17 @@ def _pieces(count: Any, widths: tuple[int, ...]) -> Iterator[tuple[Any, int]]:
         for piece in span(number):
             yield done + piece * width, width
         done = done + number * width
+
+
+def along(count: Any) -> Iterator[Any]:
+    """`span` over neighbouring entries, which a lone estimator takes a vector at a time. Read scalars beforehand."""
+    if Stage.lanes > 1:
+        yield from span(count)
+        return
+    for i, width in pieces(count, (2 * Stage.register_lanes, Stage.register_lanes)):
+        Stage.lanes, Stage.across = width, width > 1
+        yield i
+        Stage.lanes, Stage.across = 1, False
 
 
 class Records:
@@ -69,6 +80,8 @@ class Records:
 
     def __getitem__(self, index: Any) -> Value:
         here, builder = self + index, Stage.builder
+        if Stage.across:
+            return Value(_load(here.pointers[0], Stage.lanes))
         if here.shared:
             return Value(splat(builder.load(here.pointers[0])))
         if here.adjacent:
@@ -80,7 +93,7 @@ class Records:
 
     def __setitem__(self, index: Any, value: Value) -> None:
         here = self + index
-        if here.adjacent and not here.shared:
+        if Stage.across or (here.adjacent and not here.shared):
             _store(splat(value.raw), here.pointers[0])
         else:
             for lane, pointer in enumerate(here.pointers):
@@ -88,7 +101,7 @@ class Records:
 
     def read(self, count: Any, put: Callable[[Any, Value], None]) -> None:
         """Call `put(i, records[i])` for the first `count` entries, two at a time."""
-        for i, width in _pieces(count, () if self.shared else (2,)):
+        for i, width in pieces(count, () if self.shared else (2,)):
             if width == 1:
                 put(i, self[i])
                 continue
@@ -99,7 +112,7 @@ class Records:
 
     def write(self, count: Any, get: Callable[[Any], Value]) -> None:
         """Set the first `count` entries to `get(i)`, several at a time."""
-        for i, width in _pieces(count, () if self.shared else (4, 2)):
+        for i, width in pieces(count, () if self.shared else (4, 2)):
             entries = [splat(get(i + j).raw) for j in range(width)]
             if width == 1:
                 self[i] = Value(entries[0])
@@ -127,10 +140,11 @@ class Tile:
         return Tile(_offset(self.pointer, by))
 
     def __getitem__(self, index: Any) -> Value:
-        return Value(Stage.builder.load(self._entry(index)))
+        entry = self._entry(index)
+        return Value(_load(entry, Stage.lanes) if Stage.across else Stage.builder.load(entry))
 
     def __setitem__(self, index: Any, value: Value) -> None:
-        Stage.builder.store(splat(value.raw), self._entry(index))
+        (_store if Stage.across else Stage.builder.store)(splat(value.raw), self._entry(index))
 
     def _entry(self, index: Any) -> Any:
         pointer = _offset(self.pointer, index)

@@ -22,6 +22,7 @@ class Stage:
     lanes: int
     register_lanes: int  # How many of them one register holds.
     part: int | None = None  # Within `by_register`, the register being written for.
+    across: bool = False  # Within `along`, the lanes are neighbouring entries of one estimator.
     real: Any
     scratch: Any  # The memory that holds the tiles.
     unroll: int  # Loops with fixed bounds up to this are written out.
