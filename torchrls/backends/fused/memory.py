@@ -126,8 +126,8 @@ class Records:
     def prefetch(self, size: int) -> None:
         """Ask for `size` bytes from the first record on."""
         start = Stage.builder.bitcast(self.pointers[0], I8.as_pointer())
-        for line in span((size + 63) // 64):
-            call("llvm.prefetch.p0", ir.VoidType(), _offset(start, line * 64), I32(0), I32(3), I32(1))
+        for byte in (*range(0, size, 64), size - 1):  # The last is on one more line unless the first is aligned.
+            call("llvm.prefetch.p0", ir.VoidType(), _offset(start, byte), I32(0), I32(3), I32(1))
 
 
 class Tile:
