@@ -1,6 +1,7 @@
 """The ensemble, against its definition and against the best fixed λ in hindsight."""
 
 import copy
+import pickle
 
 import numpy as np
 import pytest
@@ -54,12 +55,17 @@ def test_update_saving_and_reset(delay):
         Ensemble(3, delay=5).load_state_dict(est.state_dict())
 
 
-def test_repeated_updates_of_a_fleet_equal_run():
-    x, y = (part.float() for part in stream(6, 2, 4, 3, m=2))
-    est, stepped = (Ensemble(3, 2, batch_shape=(2,)) for _ in range(2))
+@pytest.mark.parametrize("shape, m", [((2, 4), 2), ((11,), None), ((11, 2), 2)])
+def test_repeated_updates_of_a_fleet_equal_run_on_the_reference(shape, m):
+    x, y = (part.float() for part in stream(6, *shape, 3, m=m))
+    est, stepped = (Ensemble(3, m, batch_shape=shape[:1], backend=backend) for backend in ("torch", "auto"))
     singles = [stepped.update(*pair) for pair in zip(x, y)]
     for field, expected in enumerate(est.run(x, y)[:3]):
         torch.testing.assert_close(torch.stack([step[field] for step in singles]), expected)
+    assert_close(stepped.loss, est.loss)
+    for other in (est, pickle.loads(pickle.dumps(stepped)), stepped.share_memory()):
+        other.update(x[0], y[0])
+        assert_close(other.loss, est.loss)
 
 
 def test_bad_rows_leave_the_weights_alone():

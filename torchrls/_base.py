@@ -17,6 +17,7 @@ from ._stream import Layout, Step, Stream, refuse_invalid
 from ._tensors import has_values, pick, readable
 from .backends import Engine
 from .backends.fused.direct import Direct, make_direct
+from .backends.fused.launch import Binding
 
 SAVED_CONSTANTS = ("theta0", "means0")  # A head takes these from a trained layer, so they are not settings.
 
@@ -219,11 +220,21 @@ class Buffered(Stateful):
             self._report(engine.state["counts"] if index is None else engine.state["counts"][index])
         return step if mine is None else _distributed.own_rows(step, mine)
 
-    def _short_path(self, stream: Stream, layout: Layout) -> Direct | None:
-        """One that repeats the call just made, if there is nothing to do around its kernel."""
+    def _repeatable(self, stream: Stream) -> Binding | None:
+        """The kernels that a short path can call for steps like these, if nothing else has to be done around them."""
         if self._on_invalid == "raise" or self._sync or not (engine := self._bound()).repeats(stream):
             return None
-        return make_direct(engine.binding, layout)
+        return engine.binding
+
+    def _short_path(self, stream: Stream, layout: Layout) -> Direct | None:
+        binding = self._repeatable(stream)
+        return None if binding is None else make_direct(binding, layout)
+
+    def _reported(self, step: Step, flags: int) -> Step:
+        """`step`, after any first warning that a kernel's flags call for."""
+        if any(flags >> what & 1 and what not in self._warned for what in MESSAGES):
+            self._report(self._flat()["counts"])
+        return step
 
     def _meet_ranks(self, stream: Stream, index: Tensor | None) -> tuple[Stream, slice | None]:
         _distributed.keep_buffers_local(self)

@@ -21,7 +21,7 @@ _spare: collections.deque[Any] = collections.deque(maxlen=2)  # The latest block
 
 
 def blank_like(shape: tuple[int, ...], dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
-    """The quickest way to get a `blank` like a contiguous tensor of this shape."""
+    """The quickest way to get a `blank` like a contiguous or expanded tensor of this shape."""
     return torch.empty_like if math.prod(shape) * dtype.itemsize < HUGE_PAGE else lambda like: blank(like, *shape)
 
 

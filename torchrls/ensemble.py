@@ -16,10 +16,10 @@ from ._method import make_method
 from ._module import Stateful
 from ._settings import one_of, whole
 from ._state import State, check_fits, shapes
-from ._stream import Step, Stream
+from ._stream import Layout, Step, Stream
 from ._tensors import as_real, diagonal, has_values, no_autocast, pick
 from .backends import mixing
-from .backends.fused.launch import available
+from .backends.fused.direct import Direct
 from .estimator import RLS
 from .resetting import LOOSE, CyclicResetting, ExponentialResetting
 
@@ -48,7 +48,7 @@ class Ensemble(Stateful):
 
     loss: Tensor
     past: Tensor
-    _checked: tuple[Any, ...] = ()  # The shapes of x and y in the latest update.
+    _direct: tuple[Direct, int] | None = None
 
     def __init__(
         self,
@@ -178,39 +178,22 @@ class Ensemble(Stateful):
 
     def update(self, x: Any, y: Any, *, weight: Any = None, mask: Any = None) -> Step:
         """One step, as `RLS.update` takes it. The returned `forgetting` is the weighted mean of the candidates' λ."""
-        if weight is mask is None and not self.delay and not self._sync and not torch.compiler.is_compiling():
-            step = self._repeat(x, y)
-            if step is not None:
-                return step
+        if weight is mask is None and self._direct is not None and not torch.compiler.is_compiling():
+            inner: Any = self._modules["candidates"]
+            direct, address = self._direct
+            if self._buffers["loss"].data_ptr() == address and (done := direct(inner._buffers, x, y, None, None)):  # type: ignore[union-attr]
+                return inner._reported(*done) if done[1] else done[0]
         return self._call(False, x, y, weight, mask)
 
-    def _repeat(self, x: Any, y: Any) -> Step | None:
-        """A step shaped like the last one, with no second round of checks. Those are most of a small step's time."""
-        inner: Any = self._modules["candidates"]
-        loss: Any = self._buffers["loss"]
-        if not (type(x) is type(y) is Tensor and (x.shape, y.shape) == self._checked and x.is_cpu and y.is_cpu):
+    def _short_path(self, stream: Stream, layout: Layout) -> tuple[Direct, int] | None:
+        """One that repeats the `update` just made, and the address of the losses that it changes."""
+        inner, count = self.candidates, len(self.grid)
+        if self.delay or self._sync or (binding := inner._repeatable(stream)) is None:
             return None
-        if not (loss.is_cpu and x.is_floating_point() and inner._backend == "auto" and available()):
-            return None
-        axis, count = loss.ndim - 1, len(self.grid)
-        # These arrays are small enough that NumPy's lower overhead is what counts.
-        rows, targets = (
-            torch.from_numpy(_array(part, loss).reshape(*part.shape[:axis], 1, *part.shape[axis:]).repeat(count, axis))
-            for part in (x, y)
-        )
-        step, shape = inner.update(rows, targets), (1, loss.numel() // count, count, -1)
-        predictions, errors = (part.numpy().reshape(shape) for part in step[:2])
-        mixed, rate = mixing.mix_arrays(
-            loss.numpy().reshape(-1, count),
-            inner._buffers["rate"].numpy(),
-            predictions,
-            errors,
-            None,
-            inner._method.limits.largest,
-        )
-        prediction = torch.from_numpy(mixed.reshape(y.shape))
-        error = (y.detach() - prediction).nan_to_num_(0, 0, 0)
-        return Step(prediction.to(x.dtype), error.to(x.dtype), torch.from_numpy(rate.reshape(loss.shape[:-1])))
+        return mixing.make_direct(binding, layout, self.loss.view(-1, count), stream.x.shape[2]), self.loss.data_ptr()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_direct": None}
 
     def run(self, x: Any, y: Any, *, weight: Any = None, mask: Any = None) -> Step:
         """T steps, as `RLS.run` takes them. With a `delay` they are taken one by one."""
@@ -231,8 +214,8 @@ class Ensemble(Stateful):
             for start in range(0, len(prediction), length):
                 time = slice(start, start + length)
                 prediction[time], rates[time] = self._advance(stream.during(time, method.dtype))
-        if not timed and prediction.numel() and self.candidates._on_invalid == "skip" and has_values(prediction):
-            self._checked = layout.x, layout.y
+        if not timed and weight is mask is None and not torch.compiler.is_compiling():
+            self._direct = self._short_path(stream, layout)
         step = Step(prediction, (stream.y - prediction).nan_to_num(0, 0, 0), rates)
         return layout.present(method, step if mine is None else _distributed.own_rows(step, mine))
 
@@ -300,10 +283,6 @@ class Ensemble(Stateful):
 
 class _EnsembleHead(Layer, Ensemble):  # type: ignore[misc]
     pass
-
-
-def _array(tensor: Tensor, like: Tensor) -> Any:
-    return (tensor if tensor.dtype is like.dtype else as_real(tensor, "y").to(like.dtype)).numpy(force=True)
 
 
 def _choices(values: Any, name: str) -> list[float]:

@@ -200,7 +200,7 @@ class RLS(Buffered):
         """
         plain = forgetting is regularization is center is index is None and not _is_compiling()
         if plain and (direct := self._direct) and (done := direct(self._buffers, x, y, weight, mask)):
-            return self._reported(done[0]) if done[1] else done[0]
+            return self._reported(*done) if done[1] else done[0]
         method, device, batch = self._method, self._device, self._method.batch
         if index is not None:
             index = _routing.as_index(index, method, device)
@@ -231,17 +231,13 @@ class RLS(Buffered):
         method, names = self._method, _stream.parse_record(record)
         plain = forgetting is regularization is center is None and not names and not _is_compiling()
         if plain and (direct := self._direct_run) and (done := direct(self._buffers, x, y, weight, mask)):
-            return self._reported(done[0]) if done[1] else done[0]
+            return self._reported(*done) if done[1] else done[0]
         options = {"mask": mask, "forgetting": forgetting, "regularization": regularization, "center": center}
         stream, layout = _stream.parse(method, self._device, method.batch, True, x, y, weight=weight, **options)
         steps = layout.present(method, self._advance(stream, names))
         if plain:
             self._direct_run = self._short_path(stream, layout)
         return steps
-
-    def _reported(self, step: Step) -> Step:
-        self._report(self._flat()["counts"])
-        return step
 
     def update_quadratic(
         self,

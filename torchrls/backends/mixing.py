@@ -1,22 +1,21 @@
-"""How an ensemble weighs and mixes its candidates, in torch and as a Numba loop.
+"""How an ensemble weighs and mixes its candidates, in torch or by a kernel.
 
 A candidate's weight goes as (least loss / its loss)^SHARPNESS, which no choice of units can change.
 """
 
 from __future__ import annotations
 
-import functools
-from typing import Any
-
-import numpy as np
 import torch
 from torch import Tensor
 
+from .._stream import Layout
 from .._tensors import readable
-from .fused.launch import available
+from .fused import direct, threads
+from .fused.launch import Binding, address, available
+from .fused.threads import Launch
 
 MEMORY = 0.99  # The discount on a loss at each step.
-SHARPNESS = 32
+SHARPNESS = 32  # A power of two.
 TINY = 1e-30  # Keeps the weights equal while every loss is zero.
 
 
@@ -38,14 +37,12 @@ def mix(
 
     `counted` (T, B, e) weighs the errors. A step whose errors are all zero or out of range leaves the losses alone.
     """
-    if fused and readable(loss) and available():
-        arrays: Any = (
-            None if part is None else part.contiguous().numpy() for part in (loss, rates, predictions, errors, counted)
-        )
-        blend, mean_rate = mix_arrays(*arrays, largest)  # type: ignore[call-arg]
-        return torch.from_numpy(blend), torch.from_numpy(mean_rate)
     steps, size, _, entries = predictions.shape
     mixed, rate = predictions.new_empty(steps, size, entries), predictions.new_empty(steps, size)
+    if fused and readable(loss) and predictions.numel() and available():
+        inputs = [None if part is None else part.to(loss.dtype).contiguous() for part in (predictions, errors, counted)]
+        launcher(loss, rates, steps, entries, largest)(*map(address, (*inputs, None, mixed, None, rate)))
+        return mixed, rate
     for time in range(steps):
         shares = weights(loss)
         mixed[time], rate[time] = (shares[..., None] * predictions[time]).sum(1), (shares * rates).sum(1)
@@ -56,49 +53,30 @@ def mix(
     return mixed, rate
 
 
-def mix_arrays(loss: Any, rates: Any, predictions: Any, errors: Any, counted: Any, largest: float) -> tuple[Any, Any]:
-    """`mix` on NumPy arrays."""
-    steps, size, _, entries = predictions.shape
-    mixed, rate = np.empty((steps, size, entries), loss.dtype), np.empty((steps, size), loss.dtype)
-    _compiled()(loss, rates, predictions, errors, mixed[:0] if counted is None else counted, mixed, rate, largest)
-    return mixed, rate
+def launcher(loss: Tensor, rates: Tensor, steps: int, entries: int, largest: float) -> Launch:
+    """`mix` as a kernel, which takes the addresses in `mixer.ARGUMENTS` from `predictions` on."""
+    from .fused import compiler, mixer
+
+    (size, count), width = loss.shape, compiler.vector_bytes() // loss.itemsize
+    lanes = width if size >= width else 1
+    spec = mixer.Spec(count, entries == 1, lanes, 8 * loss.itemsize, largest, MEMORY, SHARPNESS, TINY)
+    kernel = compiler.compiled(mixer.emit, spec, mixer.ARGUMENTS)
+    sizes, work = (steps, size, entries, loss.data_ptr(), rates.data_ptr()), steps * size * count * (entries + 8) * 4
+    return threads.launcher(kernel, f"{len(mixer.ARGUMENTS)}q", sizes, -(-size // lanes), work)
 
 
-def _mix_loop(
-    loss: Any, rates: Any, predictions: Any, errors: Any, counted: Any, mixed: Any, rate: Any, largest: float
-) -> None:
-    steps, size, candidates, entries = predictions.shape
-    merit, added = np.empty(candidates), np.empty(candidates)
-    for time in range(steps):
-        for b in range(size):
-            least, merits, blend, total = np.inf, 0.0, 0.0, 0.0
-            for k in range(candidates):
-                least = loss[b, k] if loss[b, k] < least else least
-            for k in range(candidates):
-                merit[k] = ((least + TINY) / (loss[b, k] + TINY)) ** SHARPNESS
-                merits += merit[k]
-                blend += merit[k] * rates[k]
-                added[k] = 0.0
-            rate[time, b] = blend / merits
-            for e in range(entries):
-                blend, weight = 0.0, counted[time, b, e] if counted.size else 1.0
-                for k in range(candidates):
-                    blend += merit[k] * predictions[time, b, k, e]
-                    added[k] += weight * errors[time, b, k, e] ** 2
-                mixed[time, b, e] = blend / merits
-            for k in range(candidates):
-                total += added[k]
-            if 0 < total < largest:
-                for k in range(candidates):
-                    loss[b, k] = MEMORY * loss[b, k] + added[k]
+def make_direct(binding: Binding, layout: Layout, loss: Tensor, rows: int) -> direct.Direct:
+    """The short path for one step of the candidates and of their mix, with no weight or mask."""
+    method, entries = binding.method, rows * binding.method.m
+    learn = binding.launcher(1, rows, share=loss.shape[1])
+    blend = launcher(loss, binding.state["rate"], 1, entries, method.limits.largest)
+    results = loss.new_empty(2, loss.numel() * entries)
+    predictions, errors = map(address, results)
 
+    def launch(x: int, y: int, mixed: int, error: int, rate: int, weight: int, mask: int) -> int:
+        flags = learn(x, y, predictions, errors, 0, 0, 0)
+        blend(predictions, errors, 0, y, mixed, error, rate)
+        return flags
 
-@functools.cache
-def _compiled() -> Any:
-    import numba
-
-    options = {"nogil": True, "fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(_mix_loop)
-    except RuntimeError:  # No folder is writable.
-        return numba.njit(**options)(_mix_loop)
+    launch.memory = results, loss  # type: ignore[attr-defined]  # What the addresses point to.
+    return direct.checked(binding, layout, launch, None)

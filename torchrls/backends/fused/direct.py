@@ -16,7 +16,7 @@ from ..._blank import blank_like
 from ..._stream import Layout, Step, output_dtype
 from ..._tensors import as_real
 from .launch import Binding
-from .spec import ADDRESSES
+from .threads import Launch
 
 Direct = Callable[[dict[str, Any], Any, Any, Any, Any], "tuple[Step, int] | None"]
 
@@ -25,16 +25,25 @@ def make_direct(binding: Binding, layout: Layout) -> Direct:
     """Repeat a call that has passed the checks, for inputs of the same shapes.
 
     The result takes the module's buffers, x, y, weight and mask. It returns the step and the kernel's flags, or None if
-    the call needs the general path. Everything is a local of a closure, since each attribute lookup can be measured.
+    the call needs the general path.
+    """
+    method, rates, cells = binding.method, None, math.prod(layout.lead)
+    if method.rule is None:
+        with torch.inference_mode(False):
+            rates = binding.state["rate"].expand(binding.size).reshape(method.batch).clone().expand(layout.lead)
+    return checked(binding, layout, binding.launcher(cells // binding.size, layout.x[:-1].numel() // cells), rates)
+
+
+def checked(binding: Binding, layout: Layout, launch: Launch, rates: Tensor | None) -> Direct:
+    """The checks and the outputs around `launch`, which writes each λ unless they are constant `rates`.
+
+    Everything is a local of a closure, since each attribute lookup here can be measured.
     """
     method, state, (lead, x_shape, y_shape, _) = binding.method, binding.state, layout
-    dtype, varies, row_shape = method.dtype, method.rule is not None, x_shape[:-1]
-    launch = binding.launcher(math.prod(lead) // binding.size, math.prod(row_shape) // math.prod(lead))
-    in_place, rest = binding.watcher(), (0,) * (len(ADDRESSES) - 1 - ADDRESSES.index("mask"))
+    dtype, row_shape, in_place = method.dtype, x_shape[:-1], binding.watcher()
     address, blank, bump, new = Tensor.data_ptr, blank_like(y_shape, dtype), torch._C._increment_version, tuple.__new__
     watched = [state[name] for name in ("theta", "P", "factor", "means") if name in state]
-    with torch.inference_mode(False):
-        rates = state["rate"].expand(binding.size).reshape(method.batch).clone().expand(lead)
+    like_rates, blank_rates = state["theta"].new_empty(()).expand(lead), blank_like(lead, dtype)
 
     def direct(buffers: dict[str, Any], x: Any, y: Any, weight: Any, mask: Any) -> tuple[Step, int] | None:
         if not type(x) is type(y) is Tensor:
@@ -53,19 +62,18 @@ def make_direct(binding: Binding, layout: Layout) -> Direct:
         if not (weight is mask is None or (_fits(weight, dtype, row_shape) and _fits(mask, torch.bool, lead))):
             return None
         # A caller may have written to the constant λ.
-        if not in_place(buffers) or rates._version:
+        if not in_place(buffers) or (rates is not None and rates._version):
             return None
         x, y = x.contiguous(), y.contiguous()
-        prediction, error, chosen = blank(y), blank(y), y.new_empty(lead) if varies else rates
+        prediction, error, chosen = blank(y), blank(y), blank_rates(like_rates) if rates is None else rates
         flags = launch(
             address(x),
             address(y),
             address(prediction),
             address(error),
-            varies and address(chosen),
+            rates is None and address(chosen),
             weight is not None and address(weight),
             mask is not None and address(mask),
-            *rest,
         )
         bump(watched)
         if wanted is not dtype:

@@ -10,11 +10,9 @@ from llvmlite import ir
 from ..._state import Count
 from .memory import Array, Records, Tile, Workspace, assign
 from .simd import I64, Stage, Value, Variable, integer, loop, rarely, ratio, select, span, splat
-from .spec import FIELDS, GUARDED, NUMBERS, SKIPPED, STARVED, Spec
+from .spec import FIELDS, NUMBERS, WARNED, Spec
 
 Surprise = Callable[[Any, Value], None]  # Called with each output and the rise in its least cost.
-
-_BITS = {Count.SKIPPED: SKIPPED, Count.GUARDED: GUARDED, Count.STARVED: STARVED}
 
 
 class Group:
@@ -67,7 +65,7 @@ class Group:
         with rarely(where):
             counts = self.field("counts", len(Count), I64)
             assign(counts, int(what), counts[int(what)] + times, where)
-            self.result.value = self.result.value | integer(_BITS.get(what, 0))
+            self.result.value = self.result.value | integer((what in WARNED) << what)
 
     def spare(self, weight: Value, variance: Value) -> tuple[Value, Value]:
         """The share of information left by removing a row, and the weight that leaves at least the margin."""

@@ -13,10 +13,10 @@ from .factor import Factor
 from .feed import Feed, room
 from .group import Group
 from .ledger import Ledger
-from .memory import Array, Records, Workspace
+from .memory import Array, Workspace
 from .parts import Huber, Resetting, TwoWindows
 from .penalty import Penalty
-from .schedule import groups
+from .schedule import groups, reporting
 from .simd import (
     I64,
     Value,
@@ -33,7 +33,7 @@ from .simd import (
     total,
     when,
 )
-from .spec import NO_MEMORY, Spec
+from .spec import Spec
 from .window import Window
 
 
@@ -41,16 +41,12 @@ def emit(builder: Any, spec: Spec, given: dict[str, Value]) -> Value:
     unrolled = 16 if spec.lanes > 1 and spec.form == "covariance" else 8
     begin(builder, spec.lanes, spec.bits, spec.n + 4 if spec.n <= unrolled else 4)
     work = Workspace(room(spec, given), spec.lanes * spec.bits // 8)
-    result = Variable(select(work.address == 0, integer(NO_MEMORY), 0), spread=False)
-    with when(work.address != 0):
+    with reporting(work, given["queue"]) as result:
         for first, owned in groups(given["size"], given["queue"]):
             group = Group(spec, given["table"], work, first, result)
             Steps(group, given, owned).run()
             for close in group.closing:
                 close()
-    work.close()
-    with when((given["queue"] != 0) & (result.value != 0)):
-        builder.atomic_rmw("or", Records.at(given["queue"], 0, 0, I64).pointers[0], result.value.raw, "monotonic")
     return result.value
 
 

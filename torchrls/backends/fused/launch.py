@@ -61,8 +61,8 @@ class Binding:
         self.slot_rows = state["ring"].shape[2] if "ring" in state else 0
         self.kernels: dict[tuple[str, int, bool], tuple[Kernel, int]] = {}
 
-    def launcher(self, steps: int, rows: int, share: int = 1, kind: str | None = None) -> Launch:
-        """Takes `steps` steps in place, given `spec.ADDRESSES`. Each run of `share` estimators reads the same data."""
+    def launcher(self, steps: int, rows: int, share: int = 1, kind: str | None = None, last: str = "mask") -> Launch:
+        """Takes steps in place, given `ADDRESSES` up to `last`. Each run of `share` estimators reads the same data."""
         method, size = self.method, self.size
         key = kind or ("one" if rows == 1 and self.slot_rows <= 1 else "many"), share, steps > 1
         if key not in self.kernels:
@@ -74,7 +74,8 @@ class Binding:
         kernel, lanes = self.kernels[key]
         sizes = self.table.ctypes.data, steps, size, rows, share, self.slot_rows
         work = size * (steps * rows + 1) * method.n * (method.n + method.m)
-        launch = launcher(kernel, sizes, -(-size // lanes), work)
+        given = 1 + ARGUMENTS.index(last)
+        launch = launcher(kernel, f"{given}q{8 * (len(ARGUMENTS) - given)}x", sizes, -(-size // lanes), work)
         launch.binding = self  # type: ignore[attr-defined]  # It owns the table.
         return launch
 
@@ -82,9 +83,9 @@ class Binding:
         """Tells whether a module's buffers still lie where the kernels will look. Sharing a tensor moves its memory."""
         unread = () if make_spec(self.method, self.state, "one", 1, False).reads_prior else PRIOR
         touched = operator.itemgetter(*(name for name in FIELDS if name in self.state and name not in unread))
-        address, count = Tensor.data_ptr, len(self.state)
-        addresses = [*map(address, touched(self.state))]
-        return lambda buffers: len(buffers) == count and [*map(address, touched(buffers))] == addresses
+        where, count = Tensor.data_ptr, len(self.state)
+        addresses = [*map(where, touched(self.state))]
+        return lambda buffers: len(buffers) == count and [*map(where, touched(buffers))] == addresses
 
     def advance(self, stream: Stream, out: Step, share: int = 1) -> int:
         """Take the steps in place, and return the kernel's flags."""
@@ -96,8 +97,8 @@ class Binding:
         if stream.penalty is not None and stream.penalty.ndim == 2:
             tensors |= {"ridge": stream.penalty, "penalty": None}
         kind = "mixed" if stream.gamma is not None else None if stream.force is None else "quadratic"
-        return self.launcher(steps, rows, share, kind)(*(_address(tensors[name]) for name in ADDRESSES))
+        return self.launcher(steps, rows, share, kind, ADDRESSES[-1])(*(address(tensors[name]) for name in ADDRESSES))
 
 
-def _address(tensor: Tensor | None) -> int:
+def address(tensor: Tensor | None) -> int:
     return 0 if tensor is None else tensor.data_ptr()

@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 
 from llvmlite import ir
 
-from .memory import Records
+from .memory import Records, Workspace
 from .simd import I32, I64, Stage, Value, Variable, integer, lane_numbers, loop, maximum, minimum, repeat, select, when
-from .spec import LINE
+from .spec import LINE, NO_MEMORY
+
+
+@contextlib.contextmanager
+def reporting(work: Workspace, queue: Value) -> Iterator[Variable]:
+    """Run the block if the workspace could be had. The flags that it raises also go to the threads' queue."""
+    result = Variable(select(work.address == 0, integer(NO_MEMORY), 0), spread=False)
+    with when(work.address != 0):
+        yield result
+    work.close()
+    with when((queue != 0) & (result.value != 0)):
+        Stage.builder.atomic_rmw("or", Records.at(queue, 0, 0, I64).pointers[0], result.value.raw, "monotonic")
 
 
 def groups(size: Value, queue: Value) -> Iterator[tuple[Value, Value]]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..._limits import Limits
 from ..._method import Method
-from ..._state import State
+from ..._state import Count, State
 from ...center import Averaged, Lagged
 from ...forgetting import Directional, FTest, RandomWalk, RMSRatio, _TwoWindows
 from ...regularization import Fading, RankOneFading
@@ -49,7 +49,9 @@ ARGUMENTS = SIZES + ADDRESSES
 # omp_get_thread_num or zero, and then a counter for each thread, every LINE entries so that none shares a cache line.
 LINE = 16
 
-SKIPPED, GUARDED, STARVED, NO_MEMORY = 1, 2, 4, 8  # The bits of its result.
+# Bit i of a result says that column i of `counts` rose, for the columns that are warned of.
+WARNED = (Count.SKIPPED, Count.GUARDED, Count.STARVED)
+NO_MEMORY = 1 << len(Count)
 
 
 class Spec(NamedTuple):

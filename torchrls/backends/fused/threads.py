@@ -18,7 +18,7 @@ from typing import Any
 
 import torch
 
-from .spec import ARGUMENTS, LINE, NO_MEMORY
+from .spec import LINE, NO_MEMORY
 
 Kernel = Callable[[bytes], int]
 Launch = Callable[..., int]
@@ -28,13 +28,17 @@ THREADED_FROM = 40_000  # Multiply-adds that make another thread worthwhile.
 _FIRST_PROCESS = os.getpid()
 
 
-def launcher(kernel: Kernel, sizes: tuple[int, ...], groups: int, work: int) -> Launch:
-    """A function that calls `kernel` on the addresses given, on several threads if that pays, and returns its flags."""
-    most, pack = min(groups // 2, 1 + work // THREADED_FROM), struct.Struct(f"{len(ARGUMENTS)}q").pack
+def launcher(kernel: Kernel, layout: str, sizes: tuple[int, ...], groups: int, work: int) -> Launch:
+    """A function of addresses that calls `kernel`, on several threads if that pays, and returns its flags.
+
+    The kernel's arguments are a queue, the sizes and the addresses, packed as `layout` says.
+    """
+    most, pack = min(groups // 2, 1 + work // THREADED_FROM), struct.Struct(layout).pack
+    alone = functools.partial(pack, 0, *sizes)
 
     def launch(*addresses: int) -> int:
         if most < 2 or (threads := min(most, torch.get_num_threads())) < 2:
-            flags = kernel(pack(0, *sizes, *addresses))
+            flags = kernel(alone(*addresses))
         else:
             flags = _spread(kernel, threads, lambda queue: pack(queue, *sizes, *addresses))
         if flags & NO_MEMORY:
