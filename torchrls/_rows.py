@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._tensors import pick, ratio, root, take
+from ._tensors import ages, pick, ratio, root, take
 
 
 class Rows(NamedTuple):
@@ -19,6 +19,11 @@ class Rows(NamedTuple):
 
     def scaled(self) -> Tensor:
         return self.values * root(self.weight)[..., None]
+
+    def stored(self) -> Tensor:
+        """As a window's ring holds them: the weight, the unit, x and y."""
+        unit = torch.ones_like(self.weight) if self.unit is None else self.unit
+        return torch.cat([self.weight[..., None], unit[..., None], self.values], -1)
 
     def energy(self, n: int) -> Tensor:
         """The diagonal of Σ weight · xᵀx."""
@@ -55,6 +60,12 @@ def centre(rows: Rows, means: Tensor) -> tuple[Rows, Tensor]:
 def lighten(means: Tensor, factor: Tensor) -> Tensor:
     """The same means, with their total weight scaled by `factor`."""
     return torch.cat([means[:, :1] * factor[:, None], means[:, 1:]], 1)
+
+
+def slot_discounts(rates: Tensor, newest: Tensor) -> Tensor:
+    """For each slot of a window's `rates`, the product of the λs after it, up to step `newest`."""
+    order = ages(newest, rates.shape[1])  # Slot i has age order[i], and the slot of age a is order[a].
+    return torch.nn.functional.pad(rates.gather(1, order)[:, :-1], (1, 0), value=1).cumprod(1).gather(1, order)
 
 
 def predict(x: Tensor, theta: Tensor, means: Tensor | None) -> Tensor:

@@ -10,16 +10,15 @@ from torch import Tensor
 
 from .._blank import blank
 from .._method import Method
-from .._rows import Rows, centre, screen, toward
+from .._rows import Rows, centre, screen, slot_discounts, toward
 from .._state import Count, Gauge, State
 from .._stream import Stream
-from .._tensors import ages, maybe, pick, take
+from .._tensors import maybe, pick, take
 from .reference import track_energy
 
 ROWS = 1024  # The most that are planned at once for each estimator.
-SPREAD = (
-    64.0  # The most that a plan may discount by. In the blocked path, P's asymmetry grows by this before it is removed.
-)
+# The most that a plan may discount by. In the blocked path, P's asymmetry grows by this before it is removed.
+SPREAD = 64.0
 
 
 class Plan(NamedTuple):
@@ -148,12 +147,9 @@ def _slide(
     """Each step's rows followed by those that leave the window, the window's new fields, and whether that is safe."""
     ring, (size, steps, p) = state["ring"], rows.weight.shape
     slots, slot_rows, width = ring.shape[1:]
-    slot, order = (taken - 1) % slots, ages(state["steps"] - 1, slots)
-    later = (
-        torch.nn.functional.pad(state["rates"].gather(1, order)[:, :-1], (1, 0), value=1).cumprod(1).gather(1, order)
-    )
+    slot, later = (taken - 1) % slots, slot_discounts(state["rates"], state["steps"] - 1)
     gone = take(ring.flatten(2), slot).view(size, steps, slot_rows, width)
-    entry = torch.cat([rows.weight[..., None], torch.ones_like(rows.weight)[..., None], rows.values], -1)
+    entry = rows.stored()
     both = torch.cat([entry, gone], 2)
     weight = torch.cat([rows.weight, -gone[..., 0] * (later.gather(1, slot) * discount * active)[..., None]], 2)
 

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._forms import Covariance, Factor
 from .._method import Method
-from .._rows import Rows, centre, lighten, predict, screen, toward
+from .._rows import Rows, centre, lighten, predict, screen, slot_discounts, toward
 from .._state import Count, Gauge, State, fit_of, penalty_rows
 from .._stream import Step, Stream
-from .._tensors import ages, as_rows, diagonal, identity, maybe, pick, push, take
+from .._tensors import as_rows, diagonal, identity, maybe, pick, push, take
 from ..forgetting import Directional
 
 
@@ -207,9 +207,7 @@ def _gauges(method: Method, old: State, rate: Tensor, excitation: Tensor, rows: 
 def _slide(method: Method, old: State, call: Stream, rows: Rows, rate: Tensor, new: State) -> Tensor:
     """Store the step and fit the window afresh, which leaves no trace of a row that has gone."""
     n, steps, theta, limits = method.n, old["steps"], old["theta"], method.limits
-    unit = torch.ones_like(rows.weight) if rows.unit is None else rows.unit
-    entry = torch.cat([rows.weight[..., None], unit[..., None], rows.values], -1)
-    entry = torch.nn.functional.pad(entry, (0, 0, 0, old["ring"].shape[2] - entry.shape[1]))
+    entry = torch.nn.functional.pad(rows.stored(), (0, 0, 0, old["ring"].shape[2] - rows.weight.shape[1]))
     new["ring"], new["rates"] = push(old["ring"], steps, entry), push(old["rates"], steps, rate)
     new["wear"], new["base_discount"] = torch.zeros_like(old["wear"]), old["base_discount"] * rate
 
@@ -219,10 +217,7 @@ def _slide(method: Method, old: State, call: Stream, rows: Rows, rate: Tensor, n
         base.add(_resetting_rows(method, old, rate))
         new["base"], new["base_discount"] = torch.cat([base.U, base.z], -1), torch.ones_like(rate)
 
-    # Slot i has age ages[i], and the slot of age a is ages[a].
-    order = ages(steps, old["rates"].shape[1])
-    later = torch.nn.functional.pad(new["rates"].gather(1, order)[:, :-1], (1, 0), value=1)
-    discounts = later.cumprod(1).gather(1, order)
+    discounts = slot_discounts(new["rates"], steps)
     stored = new["ring"].flatten(1, 2)
     rows = Rows(stored[..., 2:], (new["ring"][..., 0] * discounts[..., None]).flatten(1), stored[..., 1])
     if method.bias:
