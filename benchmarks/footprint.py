@@ -10,11 +10,13 @@ from timing import row
 FIRST_CALL = """
 import time, torch, torchrls as t
 est = t.RLS({n}, batch_shape=(64,), device="{device}", {options})
-x = torch.randn(64, {n}, dtype=torch.float64, device="{device}")
+x = torch.randn(2, 64, {n}, dtype=torch.float64, device="{device}")
 begun = time.perf_counter()
-est.update(x, x[:, 0].clone())
+est.{call}
 print(time.perf_counter() - begun)
 """
+
+UPDATE, RUN = "update(x[0], x[0, :, 0])", "run(x, x[..., 0])"  # A run's kernel is the larger.
 
 HEAVIEST = (
     "bias=True, forgetting=t.FTest(), resetting=t.ExponentialResetting(), regularization=t.Fading(0.9), "
@@ -44,11 +46,11 @@ def _number(code, **environment):
 
 def measure(device):
     with tempfile.TemporaryDirectory() as cache:
-        plain = FIRST_CALL.format(n=8, device=device, options="")
+        plain = FIRST_CALL.format(n=8, device=device, options="", call=UPDATE)
         row("First call, compiling", _number(plain, NUMBA_CACHE_DIR=cache), "≤", 10, " s")
         row("First call, from the cache", _number(plain, NUMBA_CACHE_DIR=cache), "≤", 1, " s")
         heavy = [
-            FIRST_CALL.format(n=n, device=device, options=f"{HEAVIEST}, form='{form}'")
+            FIRST_CALL.format(n=n, device=device, options=f"{HEAVIEST}, form='{form}'", call=RUN)
             for n in (8, 12, 16)
             for form in ("covariance", "qr")
         ]

@@ -1,13 +1,18 @@
 """Prints the table of docs/performance.md and draws its figure: python benchmarks/speed.py [--device cuda]."""
 
 import argparse
+import functools
+import os
 import pathlib
+import platform
+import subprocess
+import sys
 
 import contenders as c
 import footprint
 import scaling
 import torch
-from timing import FORGETTING, P0, Contender, data, duration, header, race, row
+from timing import FORGETTING, P0, Contender, agree, data, duration, header, race, row
 
 import torchrls as t
 
@@ -33,10 +38,14 @@ def fleet(device):
     )
 
 
+def over_eager(device, size, n, target, note=""):
+    x, y = data(128, (size,), n, device=device)
+    versus(f"`run`, {size} × n={n}{note}", y.numel(), c.run(x, y), ("eager", c.eager(x, y), target))
+
+
 def sizes(device):
     for size, n in ((4096, 4), (4093, 7), (4099, 9), (1024, 16), (1021, 17), (256, 32), (253, 33), (64, 64)):
-        x, y = data(128, (size,), n, device=device)
-        versus(f"`run`, {size} × n={n}", y.numel(), c.run(x, y), ("eager", c.eager(x, y), 8))
+        over_eager(device, size, n, 8)
 
 
 def methods(device):
@@ -51,9 +60,28 @@ def methods(device):
         ("exponential resetting", 6, {"resetting": t.ExponentialResetting()}),
         ("Huber", None, {"robust": t.Huber()}),
         ("random walk", None, {"forgetting": t.RandomWalk(1e-4)}),
+        ("random walk with bias", None, {"forgetting": t.RandomWalk(1e-4), "bias": True}),
+        ("random walk in the QR form", None, {"forgetting": t.RandomWalk(1e-4), "form": "qr"}),
+        ("directional forgetting", None, {"forgetting": t.Directional(FORGETTING)}),
+        ("a lagged centre", None, {"center": t.Lagged()}),
     ):
         plain, own = race(c.run(x, y), c.run(x, y, **options), same=False)
         row(f"Cost of {name}, 4096 × n=8", own / plain, "≤", target, detail=duration(own / y.numel()))
+
+
+def per_call(device):
+    """The keywords of `run`. Γ needs several rows in a step."""
+    x, y = data(32, (4096,), 8, rows=(2,), device=device)
+    lead, draw = y.shape[:2], functools.partial(torch.rand, dtype=x.dtype, device=device)
+    for name, arguments in (
+        ("a mask", {"mask": draw(lead) < 0.9}),
+        ("a weight matrix", {"weight": draw(*lead, 1, 1) + torch.eye(2, device=device)}),
+        ("a centre per call", {"center": draw(*lead, 8)}),
+        ("R per call", {"regularization": draw(lead) / P0}),
+    ):
+        plain, other = (c.run(x, y, batch=(4096,)) for _ in range(2))
+        plain, own = race(plain, other._replace(work=lambda est, given=arguments: est.run(x, y, **given)), same=False)
+        row(f"Cost of {name}, 4096 × n=8, p=2, T=32", own / plain, "≤", None, detail=duration(own / lead.numel()))
 
 
 def single(device):
@@ -83,9 +111,10 @@ def wide(device):
             f"{rate:.1f} of {limit:.1f} GFLOP/s",
         )
     x, y = data(8, (), 512, 100, rows=(256,), device=device)
-    own, plain = race(c.update(x, y, batch=()), c.block_update(x, y))
     head = t.RLSHead(512, 100, P0=P0, forgetting=FORGETTING, device=device)
     work = Contender(head.reset, lambda _: [head.update(*step) for step in zip(x, y)])
+    # The plain step has no intercept, so its θ is checked against an estimator without one.
+    agree(c.update(x, y, batch=()), c.block_update(x, y))
     own, plain = race(work, c.block_update(x, y), same=False)
     row(
         "Head step, 256 rows, n=512, 100 outputs, cost over plain torch",
@@ -153,8 +182,16 @@ def ensemble(device):
         row(name, own / batch, "≤", 1.3, detail=duration(own / y.numel()))
 
 
-SECTIONS = {f.__name__: f for f in (fleet, sizes, methods, single, wide, rank_one, threads, routing, ensemble)}
-SECTIONS["footprint"] = footprint.measure
+def narrow(device):
+    """Numba reads its settings once, so narrower vectors need another process."""
+    code = "import speed; speed.over_eager('cpu', 4096, 8, None, ', AVX off')"
+    if device == "cpu" and platform.machine() == "x86_64":
+        environment = os.environ | {"NUMBA_ENABLE_AVX": "0"}
+        subprocess.run([sys.executable, "-c", code], cwd=pathlib.Path(__file__).parent, env=environment, check=True)
+
+
+SECTIONS = {f.__name__: f for f in (fleet, sizes, methods, per_call, single, wide, rank_one, threads, narrow)}
+SECTIONS |= {"routing": routing, "ensemble": ensemble, "footprint": footprint.measure}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

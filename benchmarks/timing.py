@@ -30,16 +30,22 @@ def _wait():
         torch.cuda.synchronize()
 
 
-def race(*contenders, same=True, rounds=5, seconds=0.15):
+def agree(*contenders):
+    """Check that all find the same θ."""
+    ours, *others = (torch.as_tensor(c.theta(c.work(c.start()))).cpu().flatten() for c in contenders)
+    for other in others:
+        torch.testing.assert_close(other, ours, atol=1e-5, rtol=0)
+
+
+def race(*contenders, same=True, rounds=15, seconds=0.06):
     """Each contender's best time. They take turns, each repeating for `seconds`, so that noise reaches all alike.
 
-    An untimed first turn compiles what needs it and, if `same`, checks that all find the same θ.
+    An untimed first turn compiles what needs it and, if `same`, checks that they agree.
     """
-    answers = [contender.theta(contender.work(contender.start())) for contender in contenders]
-    for answer in answers[1:] if same else ():
-        torch.testing.assert_close(
-            torch.as_tensor(answer).cpu().flatten(), answers[0].cpu().flatten(), atol=1e-5, rtol=0
-        )
+    if same:
+        agree(*contenders)
+    for contender in () if same else contenders:
+        contender.work(contender.start())
     best = [float("inf")] * len(contenders)
     for _ in range(rounds):
         for i, contender in enumerate(contenders):
