@@ -23,7 +23,8 @@ from .fused import launch, spec
 
 NAMES = ("auto", "torch", "blocked", "numba", "triton")
 
-SLICE = 2**27  # Multiply-adds between two chances to interrupt.
+SLICE_WORK = 2**30  # Multiply-adds between two chances to interrupt.
+SLICE_ENTRIES = 2**23  # Inputs at once, which a kernel may need copies of.
 
 
 class Engine:
@@ -92,7 +93,9 @@ class Engine:
         if backend == "torch":
             return 1
         if backend == "numba":
-            return max(1, int(SLICE // costs.most_work(self.method, self.state, stream)))
+            entries = sum(field.shape[1:].numel() for field in stream if field is not None)
+            work = costs.most_work(self.method, self.state, stream)
+            return max(1, min(SLICE_ENTRIES // entries, int(SLICE_WORK / work)))
         return (blocked if backend == "blocked" else triton).length(self.method, self.state, stream)
 
     def _slices(self, stream: Stream, out: Step, length: int) -> Iterator[tuple[Stream, Step]]:

@@ -11,8 +11,9 @@ from .._state import State
 from .._stream import Stream
 from ..forgetting import Directional
 from . import plan
+from .fused.launch import widest
 
-PYTHON = 1.4e6  # The interpreter's share of one torch step, or of one plan.
+PYTHON = 1.9e6  # The interpreter's share of one torch step, or of one plan.
 
 
 def _most_rows(method: Method, p: int) -> int:
@@ -49,19 +50,23 @@ def fused_surely_wins(method: Method, state: State, stream: Stream) -> bool:
 def fused(method: Method, state: State, stream: Stream, rows: int) -> float:
     """The steps of `stream` in a kernel, if each absorbs `rows` rows."""
     n, size = method.n, state["steps"].shape[0]
-    in_lanes = size >= 4 and n <= 128
+    in_lanes, slowness = size >= 4 and n <= widest(method), method.dtype.itemsize / 8
     threads = min(torch.get_num_threads(), max(1, size // (8 if in_lanes else 2)))
-    each = n * (0.23 * n + 0.7 * method.m) if in_lanes else n * (0.33 * n + 1.7 * method.m)
+    if in_lanes:
+        each = n * (0.4 * n + 1.4 * method.m) * slowness * (1 + (method.form == "qr"))
+    else:
+        # P outgrows the cache, and each rotation of a factor waits for the one before.
+        each = n * (((0.4 if n <= 256 else 0.55) * n + 0.7 * method.m) * slowness + (25 if method.form == "qr" else 4))
     total = stream.x.shape[0] * (rows + _dense_rows(method, state, stream))
-    return size * total * each * method.dtype.itemsize / 8 / threads
+    return size * total * each / threads
 
 
 def products(method: Method, size: int, steps: int, rows: int, blocked: bool) -> float:
     """`steps` steps of `rows` rows on the blocked path or the reference."""
     n, entries, slowness = method.n, size * method.n**2, method.dtype.itemsize / 4 / min(torch.get_num_threads(), 8)
     # Each copy of P is slower once it outgrows the cache.
-    passes = PYTHON + entries * (5 if entries < 2**22 else 14) + (method.form == "qr") * entries * n * 0.15 * slowness
-    arithmetic = size * steps * rows * (n + 96) * (n + method.m + 96) * 0.08 * slowness
+    passes = PYTHON + entries * (5 if entries < 2**22 else 20) + (method.form == "qr") * entries * n * 0.2 * slowness
+    arithmetic = size * steps * rows * (n + 96) * (n + method.m + 96) * 0.11 * slowness
     if blocked:
-        return math.ceil(steps * rows / plan.ROWS) * passes + steps * rows * 5e3 + arithmetic
+        return math.ceil(steps * rows / plan.ROWS) * passes + steps * rows * 13e3 + arithmetic
     return steps * passes + arithmetic

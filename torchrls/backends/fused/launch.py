@@ -35,15 +35,21 @@ def available() -> bool:
     return True
 
 
+def widest(method: Method) -> int:
+    """Beyond this n, a kernel takes one estimator at a time, in place, and vectorises along its rows.
+
+    That rounds differently, so it must not depend on the length of a call.
+    """
+    return 48 if method.form == "covariance" else 128
+
+
 def lanes_for(method: Method, size: int, share: int, long: bool) -> int:
     """How many estimators a kernel takes at once. With `share`, they all come from one run of that many."""
     from .compiler import vector_bytes
 
     width = vector_bytes() // method.dtype.itemsize
     # Over a `long` run, two vectors hide each other's latency while both fit the first cache.
-    # Wide estimators vectorise along their rows instead, in place. That rounds differently, so `long` has no say in it.
-    widest = 48 if method.form == "covariance" else 128
-    choices = (2 * width, width) if long and method.n <= 12 else (width,) if method.n <= widest else ()
+    choices = (2 * width, width) if long and method.n <= 12 else (width,) if method.n <= widest(method) else ()
     return next((lanes for lanes in choices if lanes <= size and (share == 1 or share % lanes == 0)), 1)
 
 
