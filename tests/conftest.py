@@ -1,3 +1,4 @@
+import gc
 import os
 import pathlib
 
@@ -6,6 +7,10 @@ import torch
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Each full collection would otherwise walk all of torch and Lightning.
 
 
 @pytest.fixture

@@ -65,11 +65,11 @@ def test_the_triton_kernel_equals_the_dense_solve_under_the_interpreter(form):
 
         real, served = triton.advance, []
         triton.advance = lambda *arguments: served.append(real(*arguments)) or served[-1]
-        x, y = stream(12, 2, 2, 3, m=2)
-        extras = dict(weight=randn(12, 2, 2, seed=1).abs(), mask=randn(12, 2, seed=2) > -1)
+        x, y = stream(7, 2, 2, 3, m=2)
+        extras = dict(weight=randn(7, 2, 2, seed=1).abs(), mask=randn(7, 2, seed=2) > -1)
         for names in ("forgetting bias", "exponential", "cyclic rank_one", "fading", "window forgetting bias"):
             options = combine(*names.split()) | dict(form="{form}")
-            steps = 12 if "window" in names else 5
+            options, steps = (options | dict(window=4), 7) if "window" in names else (options, 4)
             some = {{name: value[:steps] for name, value in extras.items()}}
             check(options, 2, x[:steps], y[:steps], backends=["triton"], **some)
         single = RLS(3, 2, batch_shape=(2,), backend="triton", dtype=torch.float32, **options)

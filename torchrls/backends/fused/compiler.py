@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
+import gc
 import hashlib
 import pathlib
 import threading
@@ -72,12 +73,23 @@ def _machine() -> Any:
     return target.create_target_machine(*_target(), reloc="static" if "x86" in target.name else "default", jit=True)
 
 
+def _written(writer: Writer, spec: Any, names: tuple[str, ...]) -> str:
+    # Every instruction lives to the end, and searching them for garbage would take longer than writing them.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        function = ir.Function(ir.Module(), ir.FunctionType(I64, [I64.as_pointer()]), "kernel")
+        builder = ir.IRBuilder(function.append_basic_block())
+        given = {name: Value(builder.load(builder.gep(function.args[0], [I64(i)]))) for i, name in enumerate(names)}
+        builder.ret(writer(builder, spec, given).raw)
+        return str(function.module)
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def _optimized(writer: Writer, spec: Any, names: tuple[str, ...], machine: Any) -> Any:
-    function = ir.Function(ir.Module(), ir.FunctionType(I64, [I64.as_pointer()]), "kernel")
-    builder = ir.IRBuilder(function.append_basic_block())
-    given = {name: Value(builder.load(builder.gep(function.args[0], [I64(i)]))) for i, name in enumerate(names)}
-    builder.ret(writer(builder, spec, given).raw)
-    module = binding.parse_assembly(str(function.module))
+    module = binding.parse_assembly(_written(writer, spec, names))
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     options = binding.create_pipeline_tuning_options(speed_level=3)
