@@ -1,20 +1,22 @@
-"""The CPU kernels' own machinery: their short paths, and the methods that only the reference can check."""
+"""The CPU kernels' own machinery: their short paths and cache, and the methods that only the reference can check."""
 
 import pytest
 import torch
 from cases import assert_same, combine, definite, randn, snapshot, stream
 from oracle import assert_close
+from test_exact import check
 
 import torchrls as t
 from torchrls import RLS, RLSWarning
 from torchrls.backends import reference
+from torchrls.backends.fused import compiler
 
 
 @pytest.fixture
 def agree(monkeypatch):
     """Checks that `learn` leaves the same state on the kernels, with no help, as on the reference."""
 
-    def check(learn, *shape, **options):
+    def both(learn, *shape, **options):
         plain, fused = (RLS(*shape, backend=backend, **options) for backend in ("torch", "numba"))
         learn(plain)
         monkeypatch.delattr(reference, "step")
@@ -25,7 +27,7 @@ def agree(monkeypatch):
                 assert_close(fused.get_buffer(name), value, 1e-8)
         return fused
 
-    return check
+    return both
 
 
 @pytest.mark.parametrize("form", ["covariance", "qr"])
@@ -95,3 +97,43 @@ def test_a_repeated_call_takes_arguments_of_every_kind(call, lead, name):
     for est in (quick, plain):
         getattr(est, call)(x, y)
     assert_close(quick.P, plain.P)
+
+
+@pytest.fixture
+def afresh(monkeypatch, tmp_path):
+    """Kernels are compiled anew and kept in `tmp_path`, whatever the other tests have loaded."""
+    for name in ("compiled", "_target", "_stamp", "vector_bytes"):
+        monkeypatch.setattr(compiler, name, getattr(compiler, name).__wrapped__)
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+
+
+@pytest.mark.parametrize("width", [16, 64])
+def test_kernels_take_any_vector_width(afresh, monkeypatch, width):
+    if width == 16:
+        monkeypatch.setattr("numba.config.ENABLE_AVX", False)
+    else:
+        monkeypatch.setattr(compiler, "vector_bytes", lambda: 64)  # LLVM splits what the host cannot hold.
+    assert compiler.vector_bytes() == width
+    check(combine("bias", "cyclic"), 2, *stream(12, 35, 3, m=2), backends=["numba"])
+    check({"P0": 1.0}, 9, *stream(6, 1, 43, m=9), backends=["numba"])
+    fused, plain = (RLS(3, 2, batch_shape=(35,), backend=b, **combine("bias", "cyclic")) for b in ("numba", "torch"))
+    assert_close(*(est.run(*stream(12, 35, 3, m=2)).error for est in (fused, plain)))  # With no record, it cruises.
+
+
+def test_a_kernel_is_compiled_once_and_a_bad_cache_only_costs_time(afresh, tmp_path, monkeypatch):
+    compilations, optimized = [], compiler._optimized
+    monkeypatch.setattr(compiler, "_optimized", lambda *recipe: compilations.append(1) or optimized(*recipe))
+
+    def compiles(folder):
+        monkeypatch.setattr("numba.config.CACHE_DIR", str(folder))
+        est, before = RLS(1, P0=0.1, backend="numba"), len(compilations)
+        est.update([1.0], 1.0)
+        assert_close(est.theta, [1 / 11])
+        return len(compilations) > before
+
+    assert compiles(tmp_path) and not compiles(tmp_path)
+    (kernel,) = tmp_path.glob("*/*")
+    kernel.write_bytes(kernel.read_bytes()[100:])
+    assert compiles(tmp_path) and not compiles(tmp_path)
+    # A file is no folder, so nothing can be saved under it.
+    assert compiles(kernel) and compiles(kernel)

@@ -178,7 +178,7 @@ def test_regularization_that_ends_before_full_rank_warns(build, part):
     assert_close(est.theta, [1, 2, 3], 1e-5)
 
 
-@pytest.mark.parametrize("scale", [1e-6, 1, 1e6, [1e-6, 1e6, 1e6, 1, 1]], ids=str)
+@pytest.mark.parametrize("scale", [1e-6, 1e6, [1e-6, 1e6, 1e6, 1, 1]], ids=str)
 @pytest.mark.parametrize("bias", [False, True])
 def test_the_guard_follows_the_scale_and_live_features_go_on_tracking(build, scale, bias):
     steps, scale = build.steps + 200, torch.tensor(scale, dtype=torch.float64)

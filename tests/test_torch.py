@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchrls as t
 from torchrls import RLS, RLSHead, functional
-from torchrls.backends.fused import compiler, threads
+from torchrls.backends.fused import threads
 
 
 @pytest.mark.parametrize(
@@ -263,35 +263,3 @@ def test_torch_serves_with_one_warning_where_numba_cannot_load():
                 est.update([1.0], 1.0)
         assert abs(est.theta - 1 / 11) < 1e-12 and [str(w.message)[:17] for w in caught] == ["Numba cannot load"]
     """)
-
-
-@pytest.mark.parametrize("width", [16, 64])
-def test_kernels_take_any_vector_width(width, tmp_path):
-    code = f"""
-        from test_exact import *
-        from torchrls.backends.fused import compiler
-        compiler.vector_bytes = lambda: {width}
-        check(combine("bias", "window"), 2, *stream(30, 35, 3, m=2), backends=["numba"])
-        check({{"P0": 1.0}}, 9, *stream(6, 1, 43, m=9), backends=["numba"])
-    """
-    python(code, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_ENABLE_AVX=str(int(width > 16)))
-
-
-def test_a_kernel_is_compiled_once_and_a_bad_cache_only_costs_time(tmp_path, monkeypatch):
-    compilations, optimized = [], compiler._optimized
-    monkeypatch.setattr(compiler, "_optimized", lambda *recipe: compilations.append(1) or optimized(*recipe))
-    monkeypatch.setattr(compiler, "compiled", compiler.compiled.__wrapped__)
-
-    def compiles(folder):
-        monkeypatch.setattr("numba.config.CACHE_DIR", str(folder))
-        est, before = RLS(1, P0=0.1, backend="numba"), len(compilations)
-        est.update([1.0], 1.0)
-        assert_close(est.theta, [1 / 11])
-        return len(compilations) > before
-
-    assert compiles(tmp_path) and not compiles(tmp_path)
-    (kernel,) = tmp_path.glob("*/*")
-    kernel.write_bytes(kernel.read_bytes()[100:])
-    assert compiles(tmp_path) and not compiles(tmp_path)
-    # A file is no folder, so nothing can be saved under it.
-    assert compiles(kernel) and compiles(kernel)

@@ -89,13 +89,13 @@ def _written(writer: Writer, spec: Any, names: tuple[str, ...]) -> str:
 
 
 def _optimized(writer: Writer, spec: Any, names: tuple[str, ...], machine: Any) -> Any:
+    """LLVM's full pipeline triples the time, and pays only where the spec has `long_loops` for it to vectorise."""
     module = binding.parse_assembly(_written(writer, spec, names))
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     options = binding.create_pipeline_tuning_options(speed_level=3)
     pipeline = binding.create_pass_builder(machine, options)
-    if Stage.lanes == 1:
-        # A single lane leaves it to LLVM to vectorise along the rows.
+    if spec.long_loops:
         passes = pipeline.getModulePassManager()
     else:
         passes = binding.create_new_module_pass_manager()

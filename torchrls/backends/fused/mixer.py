@@ -27,6 +27,10 @@ class Spec(NamedTuple):
     sharpness: int
     tiny: float
 
+    @property
+    def long_loops(self) -> bool:
+        return self.lanes == 1 and not self.one_entry
+
 
 def emit(builder: Any, spec: Spec, given: dict[str, Value]) -> Value:
     begin(builder, spec.lanes, spec.bits, 32 * spec.one_entry)

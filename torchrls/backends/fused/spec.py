@@ -81,6 +81,11 @@ class Spec(NamedTuple):
         return self.rows == "one"
 
     @property
+    def long_loops(self) -> bool:
+        """Whether a lone estimator has loops over entries that are left for LLVM to vectorise."""
+        return self.lanes == 1 and (self.n + self.m > 8 or self.rows == "mixed")
+
+    @property
     def reads_prior(self) -> bool:
         return bool(self.regularization or self.penalty or self.center_moves or self.window)
 
