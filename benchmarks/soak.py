@@ -29,7 +29,10 @@ METHODS = {
     "Window, averaged centre": {"window": 50, "forgetting": 1.0, "center": t.Averaged(5)},
     "Huber": {"robust": t.Huber()},
     "Random walk": {"forgetting": t.RandomWalk(1e-4)},
+    "Random walk, intercept": {"forgetting": t.RandomWalk(1e-4), "bias": True},
+    "Random walk, intercept, QR form": {"forgetting": t.RandomWalk(1e-4), "bias": True, "form": "qr"},
     "Directional": {"forgetting": t.Directional(0.99)},
+    "Directional, QR form": {"forgetting": t.Directional(0.99), "form": "qr"},
 }
 FAULTS = ("dead", "duplicated", "stuck", "gaps", "spikes")
 STRETCH, SETTLED = 50_000, 5_000  # Steps of each fault and of the calm after it, and those at the end that are scored.
@@ -92,8 +95,7 @@ def growth():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=10**7)
-    parser.add_argument("--torch-steps", type=int, default=10**5, help="for methods with no kernel, at 1 ms a step")
-    args = parser.parse_args()
+    steps = parser.parse_args().steps
     warnings.simplefilter("ignore", t.RLSWarning)
     print(
         "| Method | Steps | Finite, P definite | Worst error after a fault | Memory growth | Guarded |\n"
@@ -101,7 +103,6 @@ if __name__ == "__main__":
         + "|"
     )
     for name, options in METHODS.items():
-        steps = args.torch_steps if name == "Directional" else args.steps
         sound, worst, grown, guarded = soak(options, steps, min(STRETCH, steps // 10))
         print(
             f"| {name} | {steps:,} | {'yes' if sound else '**no**'} | {worst:.3f}× | {grown:.1f} MiB | {guarded:,} |",

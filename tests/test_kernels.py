@@ -74,6 +74,11 @@ def test_ordinary_steps_get_the_same_bits_in_their_own_loop(names):
         errors = quick.run(x, y).error, careful.run(x, y, mask=torch.ones(40, 35, dtype=torch.bool)).error
     assert torch.equal(*errors) and quick.diagnostics().skipped.sum() == 2
     assert_same(quick.state_dict(), careful.state_dict())
+    careful.reset()
+    with pytest.warns(RLSWarning, match="skipped"):
+        for step in zip(x, y):  # These take narrower groups.
+            careful.update(*step)
+    assert_same(quick.state_dict(), careful.state_dict())
 
 
 @pytest.mark.parametrize("call, lead", [("update", (5,)), ("run", (4, 5))])
@@ -96,6 +101,7 @@ def test_a_repeated_call_takes_arguments_of_every_kind(call, lead, name):
     quick.share_memory()
     for est in (quick, plain):
         getattr(est, call)(x, y)
+        getattr(est, call)(x.to_sparse(), y)
     assert_close(quick.P, plain.P)
 
 

@@ -180,8 +180,9 @@ class Ensemble(Stateful):
         """One step, as `RLS.update` takes it. The returned `forgetting` is the weighted mean of the candidates' λ."""
         if weight is mask is None and self._direct is not None and not torch.compiler.is_compiling():
             inner: Any = self._modules["candidates"]
+            loss: Any = self._buffers["loss"]
             direct, address = self._direct
-            if self._buffers["loss"].data_ptr() == address and (done := direct(inner._buffers, x, y, None, None)):  # type: ignore[union-attr]
+            if loss.data_ptr() == address and (done := direct(inner._buffers, x, y, None, None)):
                 return inner._reported(*done) if done[1] else done[0]
         return self._call(False, x, y, weight, mask)
 

@@ -40,7 +40,7 @@ def checked(binding: Binding, layout: Layout, launch: Launch, rates: Tensor | No
     Everything is a local of a closure, since each attribute lookup here can be measured.
     """
     method, state, (lead, x_shape, y_shape, _) = binding.method, binding.state, layout
-    dtype, row_shape, in_place = method.dtype, x_shape[:-1], binding.watcher()
+    dtype, strided, row_shape, in_place = method.dtype, torch.strided, x_shape[:-1], binding.watcher()
     address, blank, bump, new = Tensor.data_ptr, blank_like(y_shape, dtype), torch._C._increment_version, tuple.__new__
     watched = [state[name] for name in ("theta", "P", "factor", "means") if name in state]
     like_rates, blank_rates = state["theta"].new_empty(()).expand(lead), blank_like(lead, dtype)
@@ -57,7 +57,7 @@ def checked(binding: Binding, layout: Layout, launch: Launch, rates: Tensor | No
             if x.is_complex() or y.is_complex():
                 return None
             wanted, x, y = output_dtype(x, method), x.detach().to(dtype), y.detach().to(dtype)
-        if x.is_neg() or y.is_neg() or x.is_sparse or y.is_sparse:
+        if x.is_neg() or y.is_neg() or not x.layout is y.layout is strided:
             return None
         if not (weight is mask is None or (_fits(weight, dtype, row_shape) and _fits(mask, torch.bool, lead))):
             return None
