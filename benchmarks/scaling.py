@@ -25,8 +25,8 @@ def point(size, n, device, rate):
     x, y = data(steps, (size,), n, device=device)
     racers = {"torchrls run": c.run, "torchrls update": c.update, "eager torch": c.eager, "compiled torch": c.compiled}
     racers |= {"torch-kf": c.torch_kf, "polars-ols": c.polars_ols}
-    times = dict(zip(racers, race(*(make(x, y) for make in racers.values()), rounds=2, seconds=0.05)))
-    times["one pass over P"] = race(c.one_pass(x), rounds=2, seconds=0.05)[0]
+    times = dict(zip(racers, race(*(make(x, y) for make in racers.values()), rounds=5, seconds=0.03)))
+    times["one pass over P"] = race(c.one_pass(x), rounds=5, seconds=0.03)[0]
     times = {name: time / y.numel() for name, time in times.items()}
     if n <= 128:
         x, y = data(1000, (), n, device=device)

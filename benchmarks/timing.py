@@ -37,7 +37,7 @@ def agree(*contenders):
         torch.testing.assert_close(other, ours, atol=1e-5, rtol=0)
 
 
-def race(*contenders, same=True, rounds=15, seconds=0.06):
+def race(*contenders, same=True, rounds=25, seconds=0.05):
     """Each contender's best time. They take turns, each repeating for `seconds`, so that noise reaches all alike.
 
     An untimed first turn compiles what needs it and, if `same`, checks that they agree.
