@@ -1,8 +1,9 @@
-"""Memory for large outputs. Touching fresh pages for the first time can take a fifth as long as the kernel does."""
+"""Memory for large tensors. Touching fresh pages for the first time can take a fifth as long as the kernel does."""
 
 from __future__ import annotations
 
 import collections
+import contextlib
 import math
 import weakref
 from collections.abc import Callable
@@ -17,7 +18,17 @@ from ._tensors import readable
 HUGE_PAGE = 2**21
 KEPT_UP_TO = 2**25  # Bytes. Larger blocks go back to the system at once.
 
-_spare: collections.deque[Any] = collections.deque(maxlen=2)  # The latest blocks that no tensor uses any more.
+_spare: collections.deque[Any] = collections.deque(maxlen=4)  # The latest blocks that no tensor uses any more.
+
+
+def _reuse(length: int) -> Any:
+    with contextlib.suppress(IndexError):  # Another thread may take them first.
+        for _ in range(len(_spare)):
+            block = _spare.popleft()
+            if len(block) == length:
+                return block
+            _spare.append(block)
+    return None
 
 
 def blank_like(shape: tuple[int, ...], dtype: torch.dtype) -> Callable[[Tensor], Tensor]:
@@ -30,11 +41,8 @@ def blank(like: Tensor, *shape: int) -> Tensor:
     size = math.prod(shape) * like.itemsize
     if not readable(like) or size < HUGE_PAGE:
         return like.new_empty(shape)
-    try:
-        block = _spare.pop()
-    except IndexError:
-        block = None
-    if block is None or len(block) != size + 2 * HUGE_PAGE:
+    block = _reuse(size + 2 * HUGE_PAGE)
+    if block is None:
         # NumPy asks the system for huge pages, and torch does not. They have to start on a boundary.
         block = np.empty(size + 2 * HUGE_PAGE, dtype=np.uint8)
     array = np.ndarray(shape, f"f{like.itemsize}", block, -block.ctypes.data % HUGE_PAGE)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._blank import blank
 from .._method import Method
 from .._state import State
 from .._stream import Step, Stream
@@ -22,7 +23,7 @@ ROWS = 64  # The most in one step.
 
 def block_rows(n: int, signed: bool) -> int:
     """More rows make better products, but add work that grows with their square. BLAS likes multiples of 24."""
-    return min(max(16, n), 48) if signed or n < 96 else 72 if n < 1024 else 144
+    return min(max(16, n), 48) if signed or n < 96 else 72 if n < 384 else 96 if n < 1024 else 144
 
 
 def length(method: Method, state: State, stream: Stream) -> int:
@@ -58,7 +59,8 @@ def advance(method: Method, state: State, stream: Stream) -> tuple[State, Step] 
     sound = plan.whole.all() & ~torch.stack(fit.failed).any() & (theta.sum() + noise.sum()).isfinite()
     if not bool(sound & calm.all() & (diagonal(P) > 0).all()):
         return None
-    fields = {"theta": theta, "P": (P + P.mT).div_(2 * plan.discount[:, -1, None, None]), "noise": noise}
+    P = torch.add(P, P.mT, out=blank(P, *P.shape)).div_(2 * plan.discount[:, -1, None, None])
+    fields = {"theta": theta, "P": P, "noise": noise}
     return plan.fields | fields, Step(prediction, (stream.y - prediction).nan_to_num(0, 0, 0), plan.rate.mT)
 
 
@@ -66,7 +68,9 @@ class _Fit:
     """Copies of P and θ, and what each block leaves. All that can wait is left for the end, to be done at once."""
 
     def __init__(self, state: State, plan: Plan, method: Method, rows: int) -> None:
-        self.P, self.theta, self.plan, self.method = state["P"].clone(), state["theta"].clone(), plan, method
+        self.theta, self.plan, self.method, n = state["theta"].clone(), plan, method, method.n
+        # Rows a power of two apart would share a few cache sets.
+        self.P = blank(self.theta, len(self.theta), n, n + 8)[..., :n].copy_(state["P"])
         self.eye = torch.eye(rows, dtype=self.P.dtype, device=self.P.device)
         self.z: list[Tensor] = []
         self.fitted: list[Tensor] = []  # The predictions at x or, with no x, at the rows.
