@@ -40,7 +40,9 @@ def widest(method: Method) -> int:
 
     That rounds differently, so it must not depend on the length of a call.
     """
-    return 48 if method.form == "covariance" else 128
+    # Lanes hold only half of P, which counts for more when a step passes over it several times.
+    once = method.resetting is method.regularization is method.window is method.center is method.drift is None
+    return 48 if once and method.form == "covariance" else 128
 
 
 def lanes_for(method: Method, size: int, share: int, long: bool) -> int:
