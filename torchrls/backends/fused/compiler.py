@@ -89,7 +89,7 @@ def _written(writer: Writer, spec: Any, names: tuple[str, ...]) -> str:
 
 
 def _optimized(writer: Writer, spec: Any, names: tuple[str, ...], machine: Any) -> Any:
-    """LLVM's full pipeline triples the time, and pays only where the spec has `long_loops` for it to vectorise."""
+    """LLVM's full pipeline is slow, and pays only where the spec has `long_loops` for it to vectorise."""
     module = binding.parse_assembly(_written(writer, spec, names))
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()

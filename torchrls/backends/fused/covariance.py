@@ -176,8 +176,7 @@ class Covariance:
 
     def widen(self, direction: Tile, weight: Value) -> None:
         """P ← P + weight · direction directionᵀ."""
-        for i in span(self.n):
-            self.gain[i] = direction[i]
+        direction.read(self.n, self.gain.__setitem__)
         self._subtract(-weight)
 
     def inform(self, vector: Tile) -> Value:

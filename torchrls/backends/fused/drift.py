@@ -17,8 +17,7 @@ class RandomWalk:
         self.Q, self.vector = group.constant("Q", n * n), group.work.tile(n)
         if isinstance(form, Factor):
             self.rows, rest = group.work.tile(n * n), group.work.tile(n * n)
-            for i in loop(0, n * n):
-                rest[i] = self.Q[i]
+            self.Q.read(n * n, rest.__setitem__)
             as_rows(rest, n, self.rows, self.vector, group.limits.eps)
 
     def apply(self, means: Array | None) -> None:
@@ -65,8 +64,7 @@ def forget_by_direction(group: Group, form: Covariance | Factor, feed: Feed) -> 
     for r in span(count):
         row = basis + r * n
         with when(total(lambda i: row[i] * row[i], n) > 0):
-            for i in span(n):
-                dual[i] = row[i]
+            row.read(n, dual.__setitem__)
             variance = ratio(1, form.inform(dual))
             for later in span(r + 1, count):
                 other = basis + later * n

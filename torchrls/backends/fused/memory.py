@@ -146,6 +146,11 @@ class Tile:
     def __setitem__(self, index: Any, value: Value) -> None:
         (_store if Stage.across else Stage.builder.store)(splat(value.raw), self._entry(index))
 
+    def read(self, count: Any, put: Callable[[Any, Value], None]) -> None:
+        """As `Records.read`, so that a caller need not know which kind of array it has."""
+        for i in span(count):
+            put(i, self[i])
+
     def _entry(self, index: Any) -> Any:
         pointer = _offset(self.pointer, index)
         if Stage.part is None:

@@ -10,7 +10,7 @@ from .factor import Factor
 from .feed import Feed
 from .group import Group
 from .matrices import as_rows
-from .memory import Array, Records, Tile, assign
+from .memory import Array, Tile, assign
 from .simd import (
     Value,
     Variable,
@@ -36,11 +36,7 @@ class Penalty:
 
     def _aim(self, rows: Array, index: Any) -> Tile:
         n = self.group.n
-        if isinstance(rows, Records):
-            (rows + index * n).read(n, self.row.__setitem__)
-        else:
-            for j in span(n):
-                self.row[j] = rows[index * n + j]
+        (rows + index * n).read(n, self.row.__setitem__)
         self.group.aim(self.row, self.center)
         return self.row
 
