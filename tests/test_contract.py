@@ -122,7 +122,7 @@ def test_a_saved_state_resumes_bit_for_bit(case):
 
 
 def test_the_state_saved_by_format_1_resumes(case):
-    saved = safetensors.torch.load_file(ROOT / "tests" / "states" / "format_1.safetensors")
+    saved = safetensors.torch.load_file(ROOT / "tests" / "release" / "format_1" / "methods.safetensors")
     est = case.build()
     est.load_state_dict({key.split(".")[1]: value for key, value in saved.items() if key.startswith(f"{case.name}.")})
     est.run(case.x[17:], case.y[17:])

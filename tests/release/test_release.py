@@ -1,0 +1,65 @@
+"""The two promises: what a release saved still loads and resumes, and a program written against it still works."""
+
+import pathlib
+
+import program
+import pytest
+import saved
+import torch
+from cases import assert_same
+
+import torchrls as t
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning.*", "ignore::FutureWarning")
+FOLDER = pathlib.Path(__file__).with_name("format_1")
+EXPECTED = torch.load(FOLDER / "expected.pt")
+
+
+@pytest.fixture
+def pickles():
+    return torch.load(FOLDER / "pickles.pt", weights_only=False)
+
+
+def assert_resumes(name, module):
+    predictions = saved.KINDS[name][1](module, slice(saved.SAVED_AT, None))
+    tolerance = 1e-4 if name in ("float32", "head", "ensemble_head") else 1e-9
+    torch.testing.assert_close(predictions, EXPECTED["resumed"][name], atol=tolerance, rtol=0)
+
+
+@pytest.mark.parametrize("name", saved.KINDS)
+def test_a_state_dict_resumes(name):
+    module = saved.KINDS[name][0]()
+    module.load_state_dict(torch.load(FOLDER / "state_dicts.pt")[name])
+    assert_resumes(name, module)
+
+
+@pytest.mark.parametrize("name", saved.KINDS)
+def test_a_pickled_module_resumes_and_can_be_saved_again(name, pickles, tmp_path):
+    module, fresh = pickles[name], saved.KINDS[name][0]()
+    fresh.load_state_dict(module.state_dict())
+    assert repr(module) == repr(fresh)
+    torch.save(module, tmp_path / "again.pt")
+    assert_same(torch.load(tmp_path / "again.pt", weights_only=False).state_dict(), fresh.state_dict())
+    assert_resumes(name, module)
+
+
+def test_a_pickle_keeps_what_no_state_dict_holds(pickles):
+    pickles["warned"].update(program.x[0], torch.nan)  # It has warned once, and a second warning would raise here.
+    with pytest.raises(ValueError, match="NaN"):
+        pickles["plain"].update(program.x[0], torch.nan)
+    assert pickles["head"][2].to_linear().weight.dtype == torch.float32
+
+
+def test_results_states_and_callbacks_unpickle(pickles):
+    now = saved.others()
+    for name, kind in (("step", t.Step), ("diagnostics", t.Diagnostics)):
+        assert isinstance(pickles[name], kind)
+        torch.testing.assert_close(pickles[name], now[name])
+    assert pickles["warning"] is t.RLSWarning
+    assert [*map(type, pickles["callbacks"])] == [*map(type, now["callbacks"])]
+    old, new = (t.functional.run(each["functional"], program.x, program.y)[0] for each in (pickles, now))
+    torch.testing.assert_close(old.theta, new.theta)
+
+
+def test_the_program_gives_the_same_results():
+    torch.testing.assert_close(program.results(), EXPECTED["program"], atol=1e-7, rtol=1e-7)
