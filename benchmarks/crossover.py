@@ -6,7 +6,7 @@ import contenders as c
 import torch
 from timing import data, duration, race
 
-BACKENDS = ("auto", "numba", "blocked", "torch")
+BACKENDS = ("auto", "kernel", "blocked", "torch")
 
 
 def grid():

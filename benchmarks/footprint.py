@@ -47,8 +47,8 @@ def _number(code, **environment):
 def measure(device):
     with tempfile.TemporaryDirectory() as cache:
         plain = FIRST_CALL.format(n=8, device=device, options="", call=UPDATE)
-        row("First call, compiling", _number(plain, NUMBA_CACHE_DIR=cache), "≤", 10, " s")
-        row("First call, from the cache", _number(plain, NUMBA_CACHE_DIR=cache), "≤", 1, " s")
+        row("First call, compiling", _number(plain, TORCHRLS_CACHE_DIR=cache), "≤", 10, " s")
+        row("First call, from the cache", _number(plain, TORCHRLS_CACHE_DIR=cache), "≤", 1, " s")
         heavy = [
             FIRST_CALL.format(n=n, device=device, options=f"{HEAVIEST}, form='{form}'", call=RUN)
             for n in (8, 12, 16)
@@ -56,7 +56,7 @@ def measure(device):
         ]
         row(
             "First call, compiling every option at once",
-            max(_number(code, NUMBA_CACHE_DIR=cache) for code in heavy),
+            max(_number(code, TORCHRLS_CACHE_DIR=cache) for code in heavy),
             "≤",
             10,
             " s",

@@ -183,10 +183,10 @@ def ensemble(device):
 
 
 def narrow(device):
-    """Numba reads its settings once, so narrower vectors need another process."""
+    """The target is chosen once, so narrower vectors need another process."""
     code = "import speed; speed.over_eager('cpu', 4096, 8, None, ', AVX off')"
     if device == "cpu" and platform.machine() == "x86_64":
-        environment = os.environ | {"NUMBA_ENABLE_AVX": "0"}
+        environment = os.environ | {"TORCHRLS_ENABLE_AVX": "0"}
         subprocess.run([sys.executable, "-c", code], cwd=pathlib.Path(__file__).parent, env=environment, check=True)
 
 

@@ -13,7 +13,7 @@ import torch
 import torchrls as t
 
 ROOT = pathlib.Path(__file__).parents[1]
-BACKENDS = ("torch", "blocked", "numba")
+BACKENDS = ("torch", "blocked", "kernel")
 DEVICES = ("cpu", "cuda") if torch.cuda.is_available() else ("cpu",)
 
 

@@ -147,6 +147,6 @@ def test_the_bounds_hold_through_a_covariance_reset(case):
 
 
 def test_float32_follows_float64(case):
-    if case.options["backend"] == "numba" and case.name not in ("plain", "everything", "ftest", "cyclic"):
+    if case.options["backend"] == "kernel" and case.name not in ("plain", "everything", "ftest", "cyclic"):
         case.options["backend"] = "torch"  # Each kernel takes a second to compile, and these four cover every phase.
     assert_close(case.build(32, dtype=torch.float32).theta, case.build(32).theta, 1e-3)

@@ -18,7 +18,7 @@ def test_the_f_tests_constants(p, c, quantile):
     assert_close([1 / scale, threshold**2], [c, quantile], 1e-6)
 
 
-@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("backend", ["torch", "kernel"])
 @pytest.mark.parametrize("errors", [0.0, 0.1])
 def test_constant_errors_mean_no_forgetting(backend, errors):
     est = RLS(1, forgetting=t.FTest(), backend=backend)
@@ -36,14 +36,14 @@ def test_the_f_tests_running_sums_survive_a_huge_error():
     x, y = stream(400, 3, jump=300)
     y[100] = 1e12
     # With no weight on the data, θ stays at zero and the errors are y itself.
-    rates = [RLS(3, forgetting=t.FTest(), backend=b).run(0 * x, y).forgetting for b in ("torch", "numba")]
+    rates = [RLS(3, forgetting=t.FTest(), backend=b).run(0 * x, y).forgetting for b in ("torch", "kernel")]
     assert_close(*rates)
     assert rates[0][300:].min() < 1
 
 
 @pytest.mark.parametrize(
     "options",
-    [{"backend": "numba"}, {"backend": "torch"}, {"form": "qr"}, {"bias": True}, {"bias": True, "form": "qr"}],
+    [{"backend": "kernel"}, {"backend": "torch"}, {"form": "qr"}, {"bias": True}, {"bias": True, "form": "qr"}],
     ids=str,
 )
 def test_a_random_walk_is_torch_kfs_kalman_filter(options):
@@ -78,7 +78,7 @@ def test_directional_forgetting_follows_its_definition(form, rows):
         assert_close(est.P, np.linalg.inv(R))
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("backend", ["kernel", "torch"])
 def test_a_random_walk_leaves_a_spike_behind(backend):
     x, y = stream(300, 3)
     est, clean = (RLS(3, P0=1.0, forgetting=t.RandomWalk(0.01), backend=backend) for _ in range(2))

@@ -1,10 +1,10 @@
 """Recursive least squares for PyTorch: exact, batched and fast."""
 
 from . import functional, sysid
-from ._diagnostics import Diagnostics
-from ._settings import RLSWarning
-from ._stream import Step
 from .center import Averaged, Lagged
+from .checks.warning import RLSWarning
+from .core.diagnostics import Diagnostics
+from .core.stream import Step
 from .ensemble import Ensemble
 from .estimator import RLS
 from .forgetting import Directional, FTest, RandomWalk, RMSRatio
@@ -13,6 +13,9 @@ from .merging import merge
 from .regularization import Fading, RankOneFading
 from .resetting import CyclicResetting, ExponentialResetting
 from .robust import Huber
+from .runtime.old_pickles import forward_old_names as _forward_old_names
+
+__version__ = "0.2.0"
 
 __all__ = [
     "RLS",
@@ -37,3 +40,5 @@ __all__ = [
     "replace_head",
     "sysid",
 ]
+
+_forward_old_names()

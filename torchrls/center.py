@@ -1,13 +1,11 @@
 """Parts that move the centre α_k of the regularization to earlier estimates."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from ._settings import whole
-from ._tensors import ages, pick
+from .checks.settings import whole
+from .tensors.branchless import ages, pick
 
 
 @dataclass(frozen=True)

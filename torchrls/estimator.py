@@ -1,7 +1,5 @@
 """The estimator."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,26 +7,35 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from . import _diagnostics, _distributed, _resets, _routing, _state, _stream, backends
-from ._base import Buffered
-from ._diagnostics import Diagnostics
-from ._method import make_method
-from ._module import describe
-from ._predicting import Query, intercept
-from ._settings import as_matrix, one_of
-from ._state import State
-from ._stream import Step
-from ._tensors import cholesky, has_values, no_autocast, solve_upper
+from .backends.dispatch import NAMES
+from .backends.short_path import ShortPath, short_path
 from .center import Center
+from .checks.settings import as_matrix, one_of
+from .core.capacity import check_fits
+from .core.diagnostics import Diagnostics, bounds, diagnose, noise_variance
+from .core.method import RunOptions, make_method
+from .core.rows import intercept
+from .core.start import after_reset, check_range, initial, make_constants
+from .core.state import CONSTANTS, State, fit_of, gather, overwrite, shapes
+from .core.stream import Step
 from .forgetting import Directional, Forgetting, RandomWalk
+from .inputs.options import as_index, as_mask, parse_record
+from .inputs.query import Query
+from .inputs.steps import parse, parse_quadratic
 from .regularization import Regularization
 from .resetting import Resetting
 from .robust import Huber
+from .runtime.checkpoints import describe
+from .runtime.fleet import Fleet
+from .runtime.ranks import keep_buffers_local
+from .tensors.contexts import fork_safe, no_autocast
+from .tensors.linalg import cholesky, solve_upper
+from .tensors.tracing import has_values
 
 _is_compiling = torch.compiler.is_compiling
 
 
-class RLS(Buffered):
+class RLS(Fleet):
     """Recursive least squares: any number of independent linear models y ≈ xθ + b, each solved exactly at every step.
 
     >>> est = RLS(2, forgetting=0.99)
@@ -51,7 +58,7 @@ class RLS(Buffered):
         window: Keep only this many steps.
         form: "covariance" holds P. "qr" holds a triangular factor of P⁻¹, which keeps twice the digits. None means
             "covariance" in float64 and "qr" in float32.
-        backend: "auto", "torch", "blocked", "numba" or "triton".
+        backend: "auto", "torch", "blocked", "kernel" or "triton".
         on_invalid: Whether to "skip" or "raise" at a row with NaN, infinity, an overflow or a bad weight.
         sync: Under torch.distributed, True makes every rank absorb all ranks' rows, and False keeps them apart. None
             keeps them apart with a warning.
@@ -84,37 +91,36 @@ class RLS(Buffered):
         dtype: torch.dtype = torch.float64,
     ) -> None:
         super().__init__()
-        one_of(backend, "backend", backends.NAMES)
-        one_of(on_invalid, "on_invalid", ("skip", "raise"))
+        self.run_options = RunOptions(
+            one_of(backend, "backend", NAMES),
+            one_of(on_invalid, "on_invalid", ("skip", "raise")),
+            one_of(sync, "sync", (None, False, True)),
+        )
+        self._warned = set()
         options: dict[str, Any] = {"bias": bias, "P0": P0, "forgetting": forgetting, "resetting": resetting}
         options |= {"regularization": regularization, "center": center, "robust": robust, "window": window}
         device = torch.empty(0, device=device).device
         # The settings are checked on the CPU, where they have values even if the default device is meta.
-        with torch.device("cpu"):
+        with torch.device("cpu"), fork_safe():
             method = make_method(in_features, out_features, batch_shape=batch_shape, form=form, dtype=dtype, **options)
-            _state.check_fits(method, _state.shapes(method), device)
-            constants = _state.make_constants(method, P0, theta0, forgetting)
-            shape = {
-                "in_features": str(method.n),
-                "out_features": describe(out_features),
-                "batch_shape": str(method.batch),
-            }
-            self._settings = shape | {
-                name: describe(value) for name, value in (options | {"form": method.form, "dtype": dtype}).items()
-            }
-        self._allocate(method, constants, device, backend, on_invalid, one_of(sync, "sync", (None, False, True)))
+            check_fits(method, shapes(method), device)
+            constants = make_constants(method, P0, theta0, forgetting)
+            options |= {"form": method.form, "dtype": dtype}
+            self._settings = {"in_features": str(method.n), "out_features": describe(out_features)}
+            self._settings |= {"batch_shape": str(method.batch)} | {name: describe(options[name]) for name in options}
+            self._allocate(method, constants, device)
 
     @property
     def in_features(self) -> int:
-        return self._method.n
+        return self.method.n
 
     @property
     def out_features(self) -> int | None:
-        return None if self._method.scalar else self._method.m
+        return None if self.method.scalar else self.method.m
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.Size(self._method.batch)
+        return torch.Size(self.method.batch)
 
     @property
     def P(self) -> Tensor:
@@ -124,57 +130,51 @@ class RLS(Buffered):
         if "factor" not in self._buffers:
             raise AttributeError("P")
         with no_autocast(self.theta):
-            return self._unflatten(_state.fit_of(self._method, self._flat()).covariance())
+            return self._unflatten(fit_of(self.method, self.state_fields()).covariance())
 
     @property
     def bias(self) -> Tensor | None:
         """The intercept, (*batch) or (*batch, m), or None without one."""
-        if not self._method.bias:
+        if not self.method.bias:
             return None
-        return intercept(self._model()).reshape((*self._method.batch, *self._method.outputs))
+        return intercept(**self.model_fields()).reshape((*self.method.batch, *self.method.outputs))
 
     def _unflatten(self, field: Tensor) -> Tensor:
-        return field.reshape((*self._method.batch, *field.shape[1:]))
+        return field.reshape((*self.method.batch, *field.shape[1:]))
 
     def extra_repr(self) -> str:
-        shown = self._settings | {
-            "out_features": str(self.out_features),
-            "backend": repr(self._backend),
-            "on_invalid": repr(self._on_invalid),
-            "sync": str(self._sync),
-        }
+        shown = self._settings | {"out_features": str(self.out_features)}
+        shown |= {name: repr(value) for name, value in self.run_options._asdict().items()}
         return ", ".join(
             f"{name}={text}" for name, text in shown.items() if text not in ("None", "()", "False", "'auto'", "'skip'")
         )
 
     def _query(self, x: Any, index: Any, state: State) -> Query:
         if index is None:
-            return Query(self._method, state, x)
-        index = _routing.as_index(index, self._method, self._device)
-        return Query(self._method, _routing.gather(state, index), x, tuple(index.shape))
+            return Query(self.method, state, x)
+        index = as_index(index, self.method, self._device)
+        return Query(self.method, gather(state, index), x, tuple(index.shape))
 
     def forward(self, x: Any, *, index: Any = None) -> Tensor:
         """Predict at x of shape (*batch, ..., n), or (N, ..., n) with an `index`. Gradients reach x."""
         if not _is_compiling():
-            _distributed.keep_buffers_local(self)
-        return self._query(x, index, self._model()).mean()
+            keep_buffers_local(self)
+        return self._query(x, index, self.model_fields()).mean()
 
     def predictive(self, x: Any, *, index: Any = None) -> Normal:
         """The distribution of a new target at x: the noise, as estimated so far, plus the doubt about θ and b."""
-        return self._query(x, index, self._flat()).distribution()
+        return self._query(x, index, self.state_fields()).distribution()
 
     def sample_theta(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
         """Draw from N(θ, σ²P), as Thompson sampling needs. The result is (*sample_shape, *theta.shape)."""
-        state, theta = self._flat(), self.theta
+        state, theta = self.state_fields(), self.theta
         shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
-        if self._method.diffuse and has_values(theta) and (state["factor"].diagonal(0, 1, 2) == 0).any():
+        if self.method.diffuse and has_values(theta) and (state["factor"].diagonal(0, 1, 2) == 0).any():
             raise ValueError("With P0=inf, θ has no distribution until the data has full rank. Pass a finite P0.")
         noise = torch.randn(*shape, *state["theta"].shape, generator=generator, dtype=theta.dtype, device=theta.device)
         with no_autocast(theta):
             noise = cholesky(state["P"]) @ noise if "P" in state else solve_upper(state["factor"], noise)
-        return (state["theta"] + noise * _diagnostics.noise_variance(state).sqrt()[:, None]).reshape(
-            *shape, *theta.shape
-        )
+        return (state["theta"] + noise * noise_variance(state).sqrt()[:, None]).reshape(*shape, *theta.shape)
 
     def update(
         self,
@@ -199,17 +199,12 @@ class RLS(Buffered):
             index: Sends row i of x (N, n) to estimator `index[i]`, as one step each. N then stands for `*batch`.
         """
         plain = forgetting is regularization is center is index is None and not _is_compiling()
-        if plain and (direct := self._direct) and (done := direct(self._buffers, x, y, weight, mask)):
-            return self._reported(*done) if done[1] else done[0]
-        method, device, batch = self._method, self._device, self._method.batch
-        if index is not None:
-            index = _routing.as_index(index, method, device)
-            batch = tuple(index.shape)
+        if plain and (path := self._short_update) and (step := self.repeat(path, x, y, weight, mask)):
+            return step
         options = {"mask": mask, "forgetting": forgetting, "regularization": regularization, "center": center}
-        stream, layout = _stream.parse(method, device, batch, False, x, y, weight=weight, **options)
-        step = layout.present(method, self._advance(stream, index=index))
-        if plain:
-            self._direct = self._short_path(stream, layout)
+        index = None if index is None else as_index(index, self.method, self._device)
+        step, path = self._call(False, x, y, (), index, plain, weight=weight, **options)
+        self._short_update = path or self._short_update
         return step
 
     def run(
@@ -228,16 +223,25 @@ class RLS(Buffered):
 
         `record` may hold "theta" and "P", to get their values after each step.
         """
-        method, names = self._method, _stream.parse_record(record)
+        names = parse_record(record)
         plain = forgetting is regularization is center is None and not names and not _is_compiling()
-        if plain and (direct := self._direct_run) and (done := direct(self._buffers, x, y, weight, mask)):
-            return self._reported(*done) if done[1] else done[0]
+        if plain and (path := self._short_run) and (steps := self.repeat(path, x, y, weight, mask)):
+            return steps
         options = {"mask": mask, "forgetting": forgetting, "regularization": regularization, "center": center}
-        stream, layout = _stream.parse(method, self._device, method.batch, True, x, y, weight=weight, **options)
-        steps = layout.present(method, self._advance(stream, names))
-        if plain:
-            self._direct_run = self._short_path(stream, layout)
+        steps, path = self._call(True, x, y, names, None, plain, weight=weight, **options)
+        self._short_run = path or self._short_run
         return steps
+
+    def _call(
+        self, timed: bool, x: Any, y: Any, record: tuple[str, ...], index: Tensor | None, plain: bool, **options: Any
+    ) -> tuple[Step, ShortPath | None]:
+        """The general path. If the call is `plain`, it also returns any short path that can repeat it."""
+        method, batch = self.method, self.method.batch if index is None else tuple(index.shape)
+        with fork_safe():
+            stream, layout = parse(method, self._device, batch, timed, x, y, **options)
+            result = self.advance(stream, record, index)
+            path = short_path(result.binding, layout) if plain and result.binding else None
+            return layout.present(method, result.step), path
 
     def update_quadratic(
         self,
@@ -251,41 +255,41 @@ class RLS(Buffered):
     ) -> None:
         """Take a step that adds θᵀAθ + bᵀθ to the cost. A is (*batch, n, n) and positive semidefinite; b is like θ."""
         options = {"mask": mask, "forgetting": forgetting, "regularization": regularization, "center": center}
-        self._advance(_stream.parse_quadratic(self._method, self._device, A, b, **options))
+        self.advance(parse_quadratic(self.method, self._device, A, b, **options))
 
     def reset(self, mask: Any = None) -> None:
         """Return every estimator, or those that `mask` marks, to its first state."""
-        method, state = self._method, self._flat()
-        where = None if mask is None else _stream.as_mask(mask, method.batch, self._device)
-        fields = {name: tuple(field.shape[1:]) for name, field in state.items() if name not in _state.CONSTANTS}
+        method, state = self.method, self.state_fields()
+        where = None if mask is None else as_mask(mask, method.batch, self._device)
+        fields = {name: tuple(field.shape[1:]) for name, field in state.items() if name not in CONSTANTS}
         with no_autocast(self.theta):
-            self._overwrite(_state.initial(method, state, fields), where)
+            overwrite(state, initial(method, state, fields), where)
         if mask is None:
-            for name in set(fields) - set(_state.shapes(method)):
+            for name in set(fields) - set(shapes(method)):
                 del self._buffers[name]
             self._warned.clear()
 
     def reset_covariance(self, P: Any = None, mask: Any = None) -> None:
         """Keep θ and set P, by default to P0. The past, and with it any window, then survives only as θ."""
-        method, state = self._method, self._flat()
-        where = None if mask is None else _stream.as_mask(mask, method.batch, self._device)
+        method, state = self.method, self.state_fields()
+        where = None if mask is None else as_mask(mask, method.batch, self._device)
         if P is None:
             P = state.get("P0")
         else:
             P = as_matrix(P, "P", method.n, method.batch).detach().to(self._device)
-            _state.check_range(P, "P", method)
+            check_range(P, "P", method)
         with no_autocast(self.theta):
-            self._overwrite(_resets.reset_covariance(method, state, P), where)
+            overwrite(state, after_reset(method, state, P), where)
 
     def diagnostics(self) -> Diagnostics:
         """P's spectrum and the counters. Off the CPU this waits for the device, and gives the warnings that are due."""
-        state = self._flat()
+        state = self.state_fields()
         if has_values(state["counts"]) and not state["counts"].is_cpu:
             self._report(state["counts"])
         with no_autocast(self.theta):
-            return Diagnostics(*map(self._unflatten, _diagnostics.diagnose(self._method, state)))
+            return Diagnostics(*map(self._unflatten, diagnose(self.method, state)))
 
     def covariance_bounds(self) -> tuple[Tensor, Tensor]:
         """Lower and upper bounds on P's eigenvalues that the theory guarantees now; 0 or inf where it gives none."""
-        lower, upper = _diagnostics.bounds(self._method, self._flat())
+        lower, upper = bounds(self.method, self.state_fields())
         return self._unflatten(lower), self._unflatten(upper)

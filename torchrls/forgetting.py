@@ -1,7 +1,5 @@
 """Parts that decide how much of the past a step forgets."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Callable
@@ -11,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._settings import between, check_definite, one_of, whole
-from ._tensors import ages, diagonal, identity, pick, push, ratio, root, solve_lower
+from .checks.settings import between, check_definite, one_of, whole
+from .tensors.branchless import ages, pick, push, ratio, root
+from .tensors.linalg import diagonal, identity, solve_lower
 
 
 class Forgetting:
@@ -32,7 +31,7 @@ class Forgetting:
 
 
 @dataclass(frozen=True)
-class _TwoWindows(Forgetting):
+class TwoWindows(Forgetting):
     """λ = 1 / (1 + gain · max(g, 0)), with g = √(scale · statistic) − threshold on a short and a long window."""
 
     short: int = 10
@@ -85,7 +84,7 @@ SINGULAR = 1e3  # A scatter matrix is singular when a pivot is within this many 
 
 
 @dataclass(frozen=True)
-class FTest(_TwoWindows):
+class FTest(TwoWindows):
     """Forget only when an F-test finds recent errors larger than earlier ones (Mohseni and Bernstein).
 
     Args:
@@ -145,7 +144,7 @@ def _quantile(above: float, below: float, significance: float) -> float:
 
 
 @dataclass(frozen=True)
-class RMSRatio(_TwoWindows):
+class RMSRatio(TwoWindows):
     """Forget whenever the short window's RMS error passes the long window's. Quicker than `FTest`, and jumpier."""
 
     def constants(self, size: int) -> tuple[float, float]:

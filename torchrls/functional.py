@@ -18,12 +18,17 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from . import _predicting, _state, _stream
-from ._method import Method, make_method
-from ._state import Count
-from ._stream import Step, Stream
-from ._tensors import no_autocast
 from .backends import reference
+from .core.capacity import check_fits
+from .core.method import Method, make_method
+from .core.rows import intercept
+from .core.start import first_state, grown, make_constants
+from .core.state import Count, fit_of, guarded_steps, shapes
+from .core.stream import Step, Stream, empty_results
+from .inputs.options import parse_record
+from .inputs.query import Query
+from .inputs.steps import parse, parse_quadratic
+from .tensors.contexts import no_autocast
 
 __all__ = ["State", "init", "predict", "run", "update", "update_quadratic"]
 
@@ -31,7 +36,7 @@ __all__ = ["State", "init", "predict", "run", "update", "update_quadratic"]
 class State:
     """An estimator's settings and tensors. It is a pytree, so `torch.func.vmap` can take and return it."""
 
-    def __init__(self, method: Method, fields: _state.State) -> None:
+    def __init__(self, method: Method, fields: dict[str, Tensor]) -> None:
         self._method, self._fields = method, fields
 
     def _shaped(self, field: Tensor, tail: tuple[int, ...]) -> Tensor:
@@ -44,11 +49,13 @@ class State:
 
     @property
     def P(self) -> Tensor:
-        return self._shaped(_state.fit_of(self._method, self._fields).covariance(), (self._method.n,) * 2)
+        return self._shaped(fit_of(self._method, self._fields).covariance(), (self._method.n,) * 2)
 
     @property
     def bias(self) -> Tensor | None:
-        return self._shaped(_predicting.intercept(self._fields), self._method.outputs) if self._method.bias else None
+        if not self._method.bias:
+            return None
+        return self._shaped(intercept(self._fields["theta"], self._fields["means"]), self._method.outputs)
 
     @property
     def steps(self) -> Tensor:
@@ -62,8 +69,7 @@ class State:
     @property
     def guarded(self) -> Tensor:
         """The steps on which a guard kept P finite."""
-        counts = self._fields["counts"]
-        return self._shaped(counts[..., Count.GUARDED] + counts[..., Count.STARVED], ())
+        return self._shaped(guarded_steps(self._fields["counts"]), ())
 
     def detach(self) -> State:
         """The same state with no graph behind it, for truncated backpropagation."""
@@ -94,19 +100,14 @@ def init(
     method = make_method(in_features, out_features, P0=P0, forgetting=forgetting, **options)
     if device is None:
         device = next((value.device for value in (theta0, P0, forgetting) if isinstance(value, Tensor)), None)
-    device, shapes = torch.empty(0, device=device).device, _state.shapes(method)
-    _state.check_fits(method, shapes, device)
-    constants = {
-        name: value.to(device, method.dtype)
-        for name, value in _state.make_constants(method, P0, theta0, forgetting).items()
-    }
-    first = _state.initial(method, constants, shapes)
-    return State(method, constants | {name: value.expand(method.size, *shapes[name]) for name, value in first.items()})
+    device = torch.empty(0, device=device).device
+    check_fits(method, shapes(method), device)
+    return State(method, first_state(method, make_constants(method, P0, theta0, forgetting), device))
 
 
 def predict(state: State, x: Any) -> Tensor:
     """The prediction at x, of shape (*batch, ..., n)."""
-    return _predicting.Query(state._method, state._fields, x).mean()
+    return Query(state._method, state._fields, x).mean()
 
 
 def update(state: State, x: Any, y: Any, **options: Any) -> tuple[State, Step]:
@@ -116,19 +117,18 @@ def update(state: State, x: Any, y: Any, **options: Any) -> tuple[State, Step]:
 
 def run(state: State, x: Any, y: Any, *, record: Sequence[str] = (), **options: Any) -> tuple[State, Step]:
     """T steps, time first, as `RLS.run` takes them."""
-    return _call(state, True, x, y, _stream.parse_record(record), options)
+    return _call(state, True, x, y, parse_record(record), options)
 
 
 def update_quadratic(state: State, A: Any, b: Any, **options: Any) -> State:
     """One step that adds θᵀAθ + bᵀθ to the cost."""
-    return _advance(state, _stream.parse_quadratic(state._method, state._fields["theta"].device, A, b, **options), ())[
-        0
-    ]
+    stream = parse_quadratic(state._method, state._fields["theta"].device, A, b, **options)
+    return _advance(state, stream, ())[0]
 
 
 def _call(state: State, timed: bool, x: Any, y: Any, record: tuple[str, ...], options: Any) -> tuple[State, Step]:
     method = state._method
-    stream, layout = _stream.parse(method, state._fields["theta"].device, method.batch, timed, x, y, **options)
+    stream, layout = parse(method, state._fields["theta"].device, method.batch, timed, x, y, **options)
     state, steps = _advance(state, stream, record)
     return state, layout.present(method, steps)
 
@@ -137,12 +137,12 @@ def _advance(state: State, stream: Stream, record: tuple[str, ...]) -> tuple[Sta
     method, fields, history = state._method, state._fields, []
     with no_autocast(fields["theta"]):
         if stream.x.numel() == 0:
-            return state, _stream.blank_results(method, fields, stream, record, 1)
-        fields = fields | _state.grown(method, fields, stream.x.shape[2], stream.needs(method))
+            return state, empty_results(method, fields, stream, record, 1)
+        fields = fields | grown(method, fields, stream.x.shape[2], stream.needs(method))
         for time in range(stream.x.shape[0]):
             changed, step = reference.step(method, fields, stream.during(time, method.dtype))
             fields = fields | changed
-            P = _state.fit_of(method, fields).covariance() if "P" in record else None
+            P = fit_of(method, fields).covariance() if "P" in record else None
             history.append(step._replace(theta=fields["theta"] if "theta" in record else None, P=P))
     stacked: list[Any] = [None if column[0] is None else torch.stack(column) for column in zip(*history)]
     return State(method, fields), Step(*stacked)

@@ -6,12 +6,12 @@ from typing import Any
 
 from torch import nn
 
-from ._layer import Layer, start_from
 from .ensemble import Ensemble
 from .estimator import RLS
+from .runtime.layer import Layer
 
 
-class RLSHead(Layer, RLS):  # type: ignore[misc]
+class RLSHead(Layer, RLS):
     """Stands in for `nn.Linear`. It has no parameters, so an optimizer leaves it alone, and gradients pass through it.
 
     It takes every option of `RLS`. All the leading dimensions of an input are rows of one step.
@@ -33,7 +33,7 @@ class RLSHead(Layer, RLS):  # type: ignore[misc]
     @classmethod
     def from_linear(cls, linear: nn.Linear, **options: Any) -> RLSHead:
         """Start at `linear`'s function, with P0=1 by default, and a prior of P0's mean variance on the bias too."""
-        return start_from(cls, linear, options, 1.0)
+        return cls.like(linear, **{"P0": 1.0} | options)
 
 
 def replace_head(model: nn.Module, name: str, *, ensemble: bool = False, **options: Any) -> Any:

@@ -1,13 +1,11 @@
 """Parts that change the strength R_k of the regularization from step to step."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ._settings import between, whole
+from .checks.settings import between, whole
 
 
 class Regularization:

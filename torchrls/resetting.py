@@ -1,15 +1,13 @@
 """Parts that put back some of the information that forgetting removes, so that P stays bounded."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._settings import check_definite
-from ._tensors import take
+from .checks.settings import check_definite
+from .tensors.branchless import take
 
 LOOSE = 1e-3  # Cyclic resetting warns when λⁿ is under this.
 

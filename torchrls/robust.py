@@ -1,14 +1,12 @@
 """The part that keeps outliers from dragging the estimate."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ._settings import between
-from ._tensors import ratio, root
+from .checks.settings import between
+from .tensors.branchless import ratio, root
 
 MEDIAN = 0.6745  # The median of |e| for a standard normal e.
 PACE = 0.1  # The most that the scale's logarithm moves in a step.

@@ -1,4 +1,4 @@
-"""A program written against the first release. It uses every name and import path of that manual, and must not change."""
+"""A program written against the first release, with every name and import path of its manual. It must not change."""
 
 import dataclasses
 import math

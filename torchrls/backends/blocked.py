@@ -5,18 +5,17 @@ block ends at θ + Kᵀz and (P − KᵀK) / discount. L is triangular, so the f
 way through, and with it the exact one-step-ahead predictions.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
-from .._blank import blank
-from .._method import Method
-from .._state import State
-from .._stream import Step, Stream
-from .._tensors import diagonal, pick, root, solve_lower
+from ..core.method import Method
+from ..core.state import State
+from ..core.stream import Stream
+from ..tensors.allocation import allocate
+from ..tensors.branchless import pick, root
+from ..tensors.linalg import diagonal, solve_lower
 from . import plan as planning
-from .plan import Plan, make_plan, noise_after
+from .plan import Done, Plan, finish, make_plan
 
 ROWS = 64  # The most in one step.
 
@@ -30,8 +29,8 @@ def length(method: Method, state: State, stream: Stream) -> int:
     return planning.length(method, state, stream, min(2**23, 2**34 // method.n))
 
 
-def advance(method: Method, state: State, stream: Stream) -> tuple[State, Step] | None:
-    """The fields that these steps change and their results, or None if they need the care of single steps."""
+def advance(method: Method, state: State, stream: Stream) -> Done | None:
+    """Take the steps on a copy of the state. Returns None if they need the care of single steps."""
     plan, n, p = make_plan(method, state, stream), method.n, stream.x.shape[2]
     size, steps, q = plan.weight.shape
     weight = plan.weight / plan.discount[..., None]
@@ -39,29 +38,20 @@ def advance(method: Method, state: State, stream: Stream) -> tuple[State, Step] 
     rows = plan.values.mul_(scale[..., None]).flatten(1, 2)
     signs = torch.where(weight < 0, -1, 1).flatten(1).to(rows.dtype) if (weight < 0).any() else None
     # With one row a step, the predictions follow from L and z for free, unless a row has no weight.
-    free = p == 1 and bool((weight[..., plan.held] > 0).all())
+    free = p == 1 and bool((weight[..., plan.resets] > 0).all())
     span = max(1, block_rows(n, signs is not None) // q)
     fit = _Fit(state, plan, method, min(span, steps) * q)
     blocks = rows[..., :n].split(span * q, 1), rows[..., n:].split(span * q, 1)
     for start, A, Y in zip(range(0, steps, span), *blocks):
         x = None if free else plan.x[:, start : start + span].flatten(1, 2)
         fit.absorb(A, Y, None if signs is None else signs[:, start * q : (start + span) * q], x)
-    P, theta, z, fitted = fit.P, fit.theta, torch.cat(fit.z, 1), torch.cat(fit.fitted, 1)
-    surprise = z.view(size, steps, q, -1)[:, :, plan.held : plan.held + p]
-    prediction = fitted.view(size, steps, -1, method.m)
-    if free:
-        prediction = prediction[:, :, plan.held, None] / scale[:, :, plan.held, None, None]
-    prediction = (prediction if plan.offset is None else prediction + plan.offset).transpose(0, 1)
-    noise = noise_after(state, plan, surprise.square().sum(2) * plan.discount[..., None])
-    ends = torch.arange(span, steps + span, span, device=P.device).clamp(max=steps) - 1
-    variances = (torch.stack(fit.variances, 1) / plan.discount[:, ends, None]).amax(1)
-    calm = variances * plan.most_energy.clamp(min=method.limits.floor) < method.limits.ceiling
-    sound = plan.whole.all() & ~torch.stack(fit.failed).any() & (theta.sum() + noise.sum()).isfinite()
-    if not bool(sound & calm.all() & (diagonal(P) > 0).all()):
+    if not fit.needs_no_guard(span):
         return None
-    P = torch.add(P, P.mT, out=blank(P, *P.shape)).div_(2 * plan.discount[:, -1, None, None])
-    fields = {"theta": theta, "P": P, "noise": noise}
-    return plan.fields | fields, Step(prediction, (stream.y - prediction).nan_to_num(0, 0, 0), plan.rate.mT)
+    prediction = torch.cat(fit.fitted, 1).view(size, steps, -1, method.m)
+    if free:
+        prediction = prediction[:, :, plan.resets, None] / scale[:, :, plan.resets, None, None]
+    innovations = torch.cat(fit.z, 1).view(size, steps, q, -1)[:, :, plan.resets : plan.resets + p]
+    return finish(state, plan, fit.fields(), prediction, innovations.square().sum(2) * plan.discount[..., None])
 
 
 class _Fit:
@@ -70,7 +60,7 @@ class _Fit:
     def __init__(self, state: State, plan: Plan, method: Method, rows: int) -> None:
         self.theta, self.plan, self.method, n = state["theta"].clone(), plan, method, method.n
         # Rows a power of two apart would share a few cache sets.
-        self.P = blank(self.theta, len(self.theta), n, n + 8)[..., :n].copy_(state["P"])
+        self.P = allocate(self.theta, len(self.theta), n, n + 8)[..., :n].copy_(state["P"])
         self.eye = torch.eye(rows, dtype=self.P.dtype, device=self.P.device)
         self.z: list[Tensor] = []
         self.fitted: list[Tensor] = []  # The predictions at x or, with no x, at the rows.
@@ -78,11 +68,11 @@ class _Fit:
         self.failed: list[Tensor] = []
 
     def absorb(self, A: Tensor, Y: Tensor, signs: Tensor | None, x: Tensor | None) -> None:
-        P, theta, count, held = self.P, self.theta, A.shape[1], self.plan.held
+        P, theta, count, resets = self.P, self.theta, A.shape[1], self.plan.resets
         q, p = self.plan.weight.shape[2], self.plan.x.shape[2]
         eye = self.eye if count == len(self.eye) else self.eye[:count, :count]
         self.variances.append(diagonal(P).clone())
-        gain = P.bmm(A.mT)  # K and this are held transposed, the layout in which BLAS is fastest.
+        gain = P.bmm(A.mT)  # K and this are kept transposed, the layout in which BLAS is fastest.
         if signs is None:
             L, failed = torch.linalg.cholesky_ex(torch.baddbmm(eye, A, gain))
         else:
@@ -90,9 +80,9 @@ class _Fit:
         # One small inverse and two products are faster than two triangular solves.
         undo = solve_lower(L, eye)
         K, fitted = gain.bmm(undo.mT), A.bmm(theta)
-        if held:
+        if resets:
             # A resetting row has no error, so it drops out of the recursion for z.
-            moves = torch.arange(count, device=P.device) % q >= held
+            moves = torch.arange(count, device=P.device) % q >= resets
             z = solve_lower(torch.where(moves[:, None] & moves, L, eye), (Y - fitted) * moves[:, None])
         else:
             z = undo.bmm(Y - fitted)
@@ -109,6 +99,18 @@ class _Fit:
         self.z.append(z)
         self.fitted.append(fitted)
         self.failed.append(failed)
+
+    def needs_no_guard(self, span: int) -> bool:
+        """Whether P stayed positive and under the guard's ceiling, through blocks of `span` steps."""
+        plan, limits, steps = self.plan, self.method.limits, self.plan.discount.shape[1]
+        ends = torch.arange(span, steps + span, span, device=self.P.device).clamp(max=steps) - 1
+        variances = (torch.stack(self.variances, 1) / plan.discount[:, ends, None]).amax(1)
+        bounded = variances * plan.most_energy.clamp(min=limits.floor) < limits.ceiling
+        return bool(bounded.all() & ~torch.stack(self.failed).any() & (diagonal(self.P) > 0).all())
+
+    def fields(self) -> State:
+        doubled = torch.add(self.P, self.P.mT, out=allocate(self.P, *self.P.shape))
+        return {"theta": self.theta, "P": doubled.div_(2 * self.plan.discount[:, -1, None, None])}
 
 
 def _signed_factor(spread: Tensor, signs: Tensor, margin: float) -> tuple[Tensor, Tensor]:

@@ -1,17 +1,15 @@
 """Rough times in nanoseconds, from which `backend="auto"` picks on the CPU. benchmarks/crossover.py checks them."""
 
-from __future__ import annotations
-
 import math
 
 import torch
 
-from .._method import Method
-from .._state import State
-from .._stream import Stream
+from ..core.method import Method
+from ..core.state import State
+from ..core.stream import Stream
 from ..forgetting import Directional
 from . import plan
-from .fused.launch import widest
+from .binding import widest
 
 PYTHON = 1.9e6  # The interpreter's share of one torch step, or of one plan.
 
@@ -42,12 +40,12 @@ def most_work(method: Method, state: State, stream: Stream) -> float:
     return state["steps"].shape[0] * rows * (n + 4) * (n + method.m + 4)
 
 
-def fused_surely_wins(method: Method, state: State, stream: Stream) -> bool:
+def kernel_surely_wins(method: Method, state: State, stream: Stream) -> bool:
     """A quick test. The reference refits a window on every step, so it never wins there."""
-    return bool(method.window) or fused(method, state, stream, _most_rows(method, stream.x.shape[2])) < PYTHON
+    return bool(method.window) or kernel(method, state, stream, _most_rows(method, stream.x.shape[2])) < PYTHON
 
 
-def fused(method: Method, state: State, stream: Stream, rows: int) -> float:
+def kernel(method: Method, state: State, stream: Stream, rows: int) -> float:
     """The steps of `stream` in a kernel, if each absorbs `rows` rows."""
     n, size = method.n, state["steps"].shape[0]
     in_lanes, slowness = size >= 4 and n <= widest(method), method.dtype.itemsize / 8

@@ -3,16 +3,16 @@
 A candidate's weight goes as (least loss / its loss)^SHARPNESS, which no choice of units can change.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
-from .._stream import Layout
-from .._tensors import readable
-from .fused import direct, threads
-from .fused.launch import Binding, address, available
-from .fused.threads import Launch
+from ..core.stream import Layout, Step
+from ..tensors.tracing import readable
+from .binding import Binding, address, available
+from .jit import threads
+from .jit.program import Style
+from .jit.threads import Launch
+from .short_path import ShortPath, checked
 
 MEMORY = 0.99  # The discount on a loss at each step.
 SHARPNESS = 32  # A power of two.
@@ -25,21 +25,16 @@ def weights(loss: Tensor) -> Tensor:
 
 
 def mix(
-    loss: Tensor,
-    rates: Tensor,
-    predictions: Tensor,
-    errors: Tensor,
-    counted: Tensor | None,
-    largest: float,
-    fused: bool,
+    loss: Tensor, rates: Tensor, each: Step, counted: Tensor | None, largest: float, kernel: bool
 ) -> tuple[Tensor, Tensor]:
-    """Mix the `rates` (K,) and each step's predictions (T, B, K, e), then add its errors to `loss` (B, K).
+    """Mix the `rates` (K,) and the predictions of `each` of B × K candidates, then add their errors to `loss` (B, K).
 
     `counted` (T, B, e) weighs the errors. A step whose errors are all zero or out of range leaves the losses alone.
     """
-    steps, size, _, entries = predictions.shape
+    steps, size, entries = len(each.error), len(loss), each.error.shape[2:].numel()
+    predictions, errors = (field.view(steps, *loss.shape, entries) for field in (each.prediction, each.error))
     mixed, rate = predictions.new_empty(steps, size, entries), predictions.new_empty(steps, size)
-    if fused and readable(loss) and predictions.numel() and available():
+    if kernel and readable(loss) and predictions.numel() and available():
         inputs = [None if part is None else part.to(loss.dtype).contiguous() for part in (predictions, errors, counted)]
         launcher(loss, rates, steps, entries, largest)(*map(address, (*inputs, None, mixed, None, rate)))
         return mixed, rate
@@ -55,17 +50,18 @@ def mix(
 
 def launcher(loss: Tensor, rates: Tensor, steps: int, entries: int, largest: float) -> Launch:
     """`mix` as a kernel, which takes the addresses in `mixer.ARGUMENTS` from `predictions` on."""
-    from .fused import compiler, mixer
+    from .jit import compiler, cpu
+    from .kernel import mixer
 
-    (size, count), width = loss.shape, compiler.vector_bytes() // loss.itemsize
-    lanes = width if size >= width else 1
-    spec = mixer.Spec(count, entries == 1, lanes, 8 * loss.itemsize, largest, MEMORY, SHARPNESS, TINY)
-    kernel = compiler.compiled(mixer.emit, spec, mixer.ARGUMENTS)
+    (size, count), bits, one, names = loss.shape, 8 * loss.itemsize, entries == 1, len(mixer.ARGUMENTS)
+    lanes, spec = cpu.host().lanes(size, bits), mixer.MixSpec(count, one, largest, MEMORY, SHARPNESS, TINY)
+    style = Style(lanes, bits, 32 * one, long_loops=lanes == 1 and not one)
+    kernel = compiler.compiled(mixer.PROGRAM, spec, style, cpu.host())
     sizes, work = (steps, size, entries, loss.data_ptr(), rates.data_ptr()), steps * size * count * (entries + 8) * 4
-    return threads.launcher(kernel, f"{len(mixer.ARGUMENTS)}q", sizes, -(-size // lanes), work)
+    return threads.launcher(kernel, sizes, names, names, -(-size // lanes), work)
 
 
-def make_direct(binding: Binding, layout: Layout, loss: Tensor, rows: int) -> direct.Direct:
+def mixing_path(binding: Binding, layout: Layout, loss: Tensor, rows: int) -> ShortPath:
     """The short path for one step of the candidates and of their mix, with no weight or mask."""
     method, entries = binding.method, rows * binding.method.m
     learn = binding.launcher(1, rows, share=loss.shape[1])
@@ -79,4 +75,4 @@ def make_direct(binding: Binding, layout: Layout, loss: Tensor, rows: int) -> di
         return flags
 
     launch.memory = results, loss  # type: ignore[attr-defined]  # What the addresses point to.
-    return direct.checked(binding, layout, launch, None)
+    return checked(binding, layout, launch, False)

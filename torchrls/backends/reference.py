@@ -1,19 +1,20 @@
 """One step of any method in plain torch: pure, differentiable, on any device, and with no host read off the CPU."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._forms import Covariance, Factor
-from .._method import Method
-from .._rows import Rows, centre, lighten, predict, screen, slot_discounts, toward
-from .._state import Count, Gauge, State, fit_of, penalty_rows
-from .._stream import Step, Stream
-from .._tensors import as_rows, diagonal, identity, maybe, pick, push, take
+from ..core.forms import Covariance, Factor, Fit
+from ..core.method import Method
+from ..core.rows import Means, Rows, centre, discount_means, predict, screen, slot_discounts, toward
+from ..core.state import Count, Gauge, State, fit_of, penalty_rows
+from ..core.stream import Step, Stream
 from ..forgetting import Directional
+from ..tensors.branchless import pick, push, take
+from ..tensors.linalg import as_rows, diagonal, identity
+from ..tensors.tracing import maybe
 
 
 class _Data(NamedTuple):
@@ -22,46 +23,54 @@ class _Data(NamedTuple):
     rows: Rows
     prediction: Tensor  # (B, p, m)
     error: Tensor  # (B, p, m), as reported
-    evidence: Tensor  # (B, p, m): the errors that count, and zero elsewhere
+    residual: Tensor  # (B, p, m): the errors that count, and zero elsewhere
     used: Tensor  # (B, p): valid, and of some weight
     valid: Tensor  # (B, p)
     whole: Tensor  # (B, p): valid, with every output seen
 
 
+class _Outcome(NamedTuple):
+    fit: Fit
+    rss: Tensor  # (B, m): the rise in the residual sum of squares
+    guarded: Tensor  # (B,)
+    singular: Tensor  # (B,): some regularization could not be removed
+
+
 def step(method: Method, old: State, call: Stream) -> tuple[State, Step]:
-    """Return the fields that one step changes, and its results."""
-    new: State = {}
+    """Return the fields that one step changes, and its results. Each phase adds its fields to `new`."""
+    new: State = {"steps": old["steps"] + 1}
     data = _read(method, old, call, new)
     rate = _choose_rate(method, old, call, data, new)
-    rows = data.rows
-    if method.bias:
-        rows, means = centre(rows, _follow_walk(method, old) if "Q" in old else lighten(old["means"], rate))
-        new["means"] = means[:, -1]
+    rows = _centre(method, old, data.rows, rate, new)
     energy = rows.energy(method.n)
     new |= track_energy(method, old, call.x, data.used, rate, energy)
-
-    fit, surprise, guarded, starved = _absorb(method, old, call, rows, rate, new)
-    new |= fit.fields()
-    new |= _gauges(method, old, rate, energy.sum(-1), data.used.sum(1) * (call.force is None), surprise)
+    outcome = _absorb(method, old, call, rows, rate, new)
+    new |= outcome.fit.fields()
+    new |= _gauges(old, rate, energy.sum(-1), data.used.sum(1) * (call.linear is None), outcome.rss)
     if method.window is not None:
-        guarded = _slide(method, old, call, data.rows, rate, new)
-        starved = torch.zeros_like(starved)
+        _store(old, call, data.rows, rate, new)
+        outcome = outcome._replace(guarded=_refit(method, old, rate, new), singular=torch.zeros_like(outcome.singular))
     if method.center is not None:
         new["history"] = push(old["history"], old["steps"], new["theta"])
-    new["steps"] = old["steps"] + 1
+    new, active = _accept(method, old, call, data, rate, outcome, new)
+    return new, Step(data.prediction, data.error, rate if method.rule is None else torch.where(active, rate, 1))
 
+
+def _accept(
+    method: Method, old: State, call: Stream, data: _Data, rate: Tensor, outcome: _Outcome, new: State
+) -> tuple[State, Tensor]:
+    """Keep the new fields of the estimators that took the step, and count what happened. Also returns which took it."""
     # Whatever slipped past the screening must not reach the state: such a step is skipped and counted.
-    sound = new["theta"].isfinite().all(-1).all(-1) & (rate > 0) & (rate <= 1)
-    sound = sound & ((diagonal(new["P"]) > 0).all(-1) if "P" in new else new["factor"].sum((1, 2)).isfinite())
-    present = torch.ones_like(sound) if call.mask is None else call.mask
-    active = present & sound & data.valid.any(1)
+    finite = new["theta"].isfinite().all(-1).all(-1) & (rate > 0) & (rate <= 1)
+    finite = finite & ((diagonal(new["P"]) > 0).all(-1) if "P" in new else new["factor"].sum((1, 2)).isfinite())
+    present = torch.ones_like(finite) if call.mask is None else call.mask
+    active = present & finite & data.valid.any(1)
     if maybe(~active):
         new = {name: pick(active, value, old[name]) for name, value in new.items()}
-    skipped = (present[:, None] & ~(data.whole & sound[:, None])).sum(1)
+    skipped = (present[:, None] & ~(data.whole & finite[:, None])).sum(1)
     events = (rate < 1) & (method.rule is not None)
-    tally = [skipped, *(flag & active for flag in (guarded, starved, events))]
-    new["counts"] = old["counts"] + torch.nn.functional.pad(torch.stack(tally, 1), (0, len(Count) - len(tally)))
-    return new, Step(data.prediction, data.error, rate if method.rule is None else torch.where(active, rate, 1))
+    tally = torch.stack([skipped, *(flag & active for flag in (outcome.guarded, outcome.singular, events))], 1)
+    return new | {"counts": old["counts"] + pad(tally, (0, len(Count) - tally.shape[1]))}, active
 
 
 def _read(method: Method, old: State, call: Stream, new: State) -> _Data:
@@ -76,34 +85,42 @@ def _read(method: Method, old: State, call: Stream, new: State) -> _Data:
     error = torch.where(seen, y - prediction, 0)
     valid = valid & (error.square().sum(-1) < method.limits.largest)
     if call.gamma is not None:
-        mixing, sound = as_rows(torch.where(valid[:, :, None] & valid[:, None, :], call.gamma, 0))
-        valid = valid & sound[:, None]
+        mixing, semidefinite = as_rows(torch.where(valid[:, :, None] & valid[:, None, :], call.gamma, 0))
+        valid = valid & semidefinite[:, None]
     weight = valid.to(x.dtype) if weight is None else torch.where(valid, weight, 0)
     used = weight > 0
     # An output that is missing gets its own prediction as a target, and so a zero error.
-    values, evidence = torch.cat([x, torch.where(seen, y, prediction)], -1), error
+    values, residual = torch.cat([x, torch.where(seen, y, prediction)], -1), error
     if maybe(~used):
-        values, evidence, error = pick(used, values, 0), pick(used, error, 0), error.nan_to_num(0, 0, 0)
-    trust = torch.ones_like(weight)
+        values, residual, error = pick(used, values, 0), pick(used, error, 0), error.nan_to_num(0, 0, 0)
+    damping = torch.ones_like(weight)
     if method.robust is not None:
-        trust, new["median"] = method.robust.weigh(evidence, used, old["median"])
-        evidence = evidence * trust[..., None]
+        damping, new["median"] = method.robust.weigh(residual, used, old["median"])
+        residual = residual * damping[..., None]
     if call.gamma is None:
-        rows = Rows(values, weight * trust, None if call.force is None else torch.zeros_like(weight))
+        rows = Rows(values, weight * damping, None if call.linear is None else torch.zeros_like(weight))
     else:
-        mixing = mixing * trust.sqrt()[:, None, :]
+        mixing = mixing * damping.sqrt()[:, None, :]
         rows = Rows(mixing @ values, torch.ones_like(weight), mixing.sum(-1))
-    return _Data(rows, prediction, error, evidence, used, valid, valid & seen.all(-1))
+    return _Data(rows, prediction, error, residual, used, valid, valid & seen.all(-1))
 
 
 def _choose_rate(method: Method, old: State, call: Stream, data: _Data, new: State) -> Tensor:
     rate = old["rate"].expand(old["steps"].shape)
     if method.rule is not None:
-        rate, new["memory"] = method.rule.choose(data.evidence, data.used, old["memory"], old["steps"])
+        rate, new["memory"] = method.rule.choose(data.residual, data.used, old["memory"], old["steps"])
         if "sums" in old:
             new["sums"] = torch.zeros_like(old["sums"])
     rate = rate if call.rate is None else call.rate
     return torch.where(rate > 0, rate.clamp(min=method.limits.eps), rate)
+
+
+def _centre(method: Method, old: State, rows: Rows, rate: Tensor, new: State) -> Rows:
+    if not method.bias:
+        return rows
+    rows, means = centre(rows, _follow_walk(method, old) if "Q" in old else discount_means(old["means"], rate))
+    new["means"] = means[:, -1]
+    return rows
 
 
 def track_energy(method: Method, old: State, x: Tensor, used: Tensor, rate: Tensor, added: Tensor) -> State:
@@ -119,28 +136,29 @@ def track_energy(method: Method, old: State, x: Tensor, used: Tensor, rate: Tens
     return new | {"energy": torch.where(moved, energy, torch.maximum(energy, before)).detach()}
 
 
-def _absorb(
-    method: Method, old: State, call: Stream, rows: Rows, rate: Tensor, new: State
-) -> tuple[Covariance | Factor, Tensor, Tensor, Tensor]:
+def _absorb(method: Method, old: State, call: Stream, rows: Rows, rate: Tensor, new: State) -> _Outcome:
     """Forget, then take in the resetting rows, the data, and the change of regularization."""
     fit = fit_of(method, old | new)
     if method.drift is None:
         fit.forget(rate)
     elif isinstance(method.drift, Directional):
-        fit.diffuse(method.drift.spread(rows.scaled()[..., : method.n], fit.whiten))
+        fit.add_process_noise(method.drift.spread(rows.scaled()[..., : method.n], fit.whiten))
     else:
-        fit.diffuse(old["Q"])
+        fit.add_process_noise(old["Q"])
     guarded = fit.guard(new["energy"]) if isinstance(fit, Covariance) else None
     if method.resetting is not None:
         fit.add(_resetting_rows(method, old, rate))
-    surprise = fit.add(rows)
-    starved = _regularize(method, old, call, fit, old["gauges"][:, Gauge.PRIOR] * rate, new)
-    if call.force is not None:
-        fit.pull(call.force)
+    rss = fit.add(rows)
+    discount = old["gauges"][:, Gauge.PRIOR] * rate
+    singular = _change_strength(method, old, call, fit, discount, new)
+    if "center" in old:
+        _move_center(method, old, call, fit, discount, new)
+    if call.linear is not None:
+        fit.add_linear(call.linear)
     if isinstance(fit, Factor):
         guarded = fit.guard(new["energy"], _ceiling(method, old, rate), method.diffuse)
     assert guarded is not None
-    return fit, surprise, guarded, starved
+    return _Outcome(fit, rss, guarded, singular)
 
 
 def _resetting_rows(method: Method, old: State, rate: Tensor) -> Rows:
@@ -151,17 +169,15 @@ def _resetting_rows(method: Method, old: State, rate: Tensor) -> Rows:
 
 def _ceiling(method: Method, old: State, rate: Tensor) -> Tensor:
     forgot = old["gauges"][:, Gauge.DISCOUNT] * rate < 1
-    ceiling = torch.where(forgot, torch.full_like(rate, method.limits.ceiling), method.limits.calm_ceiling)
+    ceiling = torch.where(forgot, torch.full_like(rate, method.limits.ceiling), method.limits.static_ceiling)
     # A factor holds a weak prior without loss, so it can wait for the first rows to fill it.
     return torch.where(old["steps"] < 2 * method.n, torch.inf, ceiling) if method.form == "qr" else ceiling
 
 
-def _regularize(
-    method: Method, old: State, call: Stream, fit: Covariance | Factor, discount: Tensor, new: State
-) -> Tensor:
-    """Move from the last step's R and α to this step's. Returns which estimators ran out of information."""
+def _change_strength(method: Method, old: State, call: Stream, fit: Fit, discount: Tensor, new: State) -> Tensor:
+    """Move from the last step's R to this step's. Returns which estimators ran out of information."""
     n, steps, part = method.n, old["steps"], method.regularization
-    center, starved = old.get("center", old["theta0"]), torch.zeros_like(steps, dtype=torch.bool)
+    center, singular = old.get("center", old["theta0"]), torch.zeros_like(steps, dtype=torch.bool)
     if part is not None:
         new["strength"] = part.strength(steps, n).to(method.dtype)
     if "penalty" in old:
@@ -173,44 +189,52 @@ def _regularize(
             new["penalty"] = as_rows(call.penalty)[0]
         weight = discount[:, None].expand(-1, n)
         fit.add(toward(new["penalty"], center, weight))
-        starved = fit.remove(toward(old["penalty"], center, weight))
+        singular = fit.remove(toward(old["penalty"], center, weight))
     elif part is not None:
         index = part.changed(steps, n)
         change = (new["strength"] - old["strength"]).gather(1, index) * discount[:, None]
         if part.grows and maybe(change > 0):
             fit.add(toward(take(old["prior"], index), center, change))
         if maybe(change < 0):
-            starved = fit.remove(toward(take(old["prior"], index), center, -change))
-    if "center" in old:
-        if call.center is not None:
-            new["center"] = call.center
-        elif method.center is not None:
-            new["center"] = method.center.choose(old["history"], old["theta"], steps)
-        else:
-            new["center"] = old["theta0"].expand_as(center)
-        V = penalty_rows(old | new)
-        fit.pull(discount[:, None, None] * (V.mT @ (V @ (new["center"] - center))))
-    return starved
+            singular = fit.remove(toward(take(old["prior"], index), center, -change))
+    return singular
 
 
-def _gauges(method: Method, old: State, rate: Tensor, excitation: Tensor, rows: Tensor, surprise: Tensor) -> State:
+def _move_center(method: Method, old: State, call: Stream, fit: Fit, discount: Tensor, new: State) -> None:
+    if call.center is not None:
+        new["center"] = call.center
+    elif method.center is not None:
+        new["center"] = method.center.choose(old["history"], old["theta"], old["steps"])
+    else:
+        new["center"] = old["theta0"].expand_as(old["center"])
+    V = penalty_rows(old | new)
+    fit.add_linear(discount[:, None, None] * (V.mT @ (V @ (new["center"] - old["center"]))))
+
+
+def _gauges(old: State, rate: Tensor, excitation: Tensor, rows: Tensor, rss: Tensor) -> State:
     discount, prior, memory, _, _, peak, degrees, warmup = old["gauges"].unbind(1)
     counted = (rows - warmup).clamp(min=0)
     gauges = [discount * rate, prior * rate, memory * rate + 1, rate, excitation, torch.maximum(peak, excitation)]
     gauges += [degrees * rate + counted, (warmup - rows).clamp(min=0)]
     return {
         "gauges": torch.stack(gauges, 1),
-        "noise": old["noise"] * rate[:, None] + pick(counted > 0, surprise.nan_to_num(0, 0, 0), 0),
+        "noise": old["noise"] * rate[:, None] + pick(counted > 0, rss.nan_to_num(0, 0, 0), 0),
     }
 
 
-def _slide(method: Method, old: State, call: Stream, rows: Rows, rate: Tensor, new: State) -> Tensor:
-    """Store the step and fit the window afresh, which leaves no trace of a row that has gone."""
-    n, steps, theta, limits = method.n, old["steps"], old["theta"], method.limits
-    entry = torch.nn.functional.pad(rows.stored(), (0, 0, 0, old["ring"].shape[2] - rows.weight.shape[1]))
+def _store(old: State, call: Stream, rows: Rows, rate: Tensor, new: State) -> None:
+    """Put the step in the window, in place of the oldest."""
+    steps, entry = old["steps"], pad(rows.stored(), (0, 0, 0, old["ring"].shape[2] - rows.weight.shape[1]))
     new["ring"], new["rates"] = push(old["ring"], steps, entry), push(old["rates"], steps, rate)
     new["wear"], new["base_discount"] = torch.zeros_like(old["wear"]), old["base_discount"] * rate
+    if "forces" in old:
+        linear = torch.zeros_like(old["theta"]) if call.linear is None else call.linear
+        new["forces"] = push(old["forces"], steps, linear)
 
+
+def _refit(method: Method, old: State, rate: Tensor, new: State) -> Tensor:
+    """Fit the window afresh, which leaves no trace of a row that has gone. Returns which estimators were guarded."""
+    n, steps, theta, limits = method.n, old["steps"], old["theta"], method.limits
     base = Factor(theta, old["base"][..., :n], old["base"][..., n:], limits, torch.zeros_like(old["energy"]))
     base.forget(new["base_discount"])
     if method.resetting is not None:
@@ -218,10 +242,10 @@ def _slide(method: Method, old: State, call: Stream, rows: Rows, rate: Tensor, n
         new["base"], new["base_discount"] = torch.cat([base.U, base.z], -1), torch.ones_like(rate)
 
     discounts = slot_discounts(new["rates"], steps)
-    stored = new["ring"].flatten(1, 2)
-    rows = Rows(stored[..., 2:], (new["ring"][..., 0] * discounts[..., None]).flatten(1), stored[..., 1])
+    rows = Rows.from_stored(new["ring"].flatten(1, 2))
+    rows = rows._replace(weight=rows.weight * discounts.repeat_interleave(new["ring"].shape[2], 1))
     if method.bias:
-        rows, means = centre(rows, lighten(old["base_means"], new["gauges"][:, Gauge.DISCOUNT]))
+        rows, means = centre(rows, discount_means(old["base_means"], new["gauges"][:, Gauge.DISCOUNT]))
         new["means"] = means[:, -1]
     weight = new["gauges"][:, Gauge.PRIOR, None].expand(-1, n)
     prior = toward(penalty_rows(old | new), new.get("center", old["theta0"]), weight)
@@ -232,8 +256,7 @@ def _slide(method: Method, old: State, call: Stream, rows: Rows, rate: Tensor, n
     base.add(Rows(torch.cat([rows.values, prior.values], 1), torch.cat([rows.weight, prior.weight], 1)))
     guarded = base.guard(new["energy"], _ceiling(method, old, rate), method.diffuse)
     if "forces" in old:
-        new["forces"] = push(old["forces"], steps, torch.zeros_like(theta) if call.force is None else call.force)
-        base.pull((new["forces"] * discounts[..., None, None]).sum(1))
+        base.add_linear((new["forces"] * discounts[..., None, None]).sum(1))
     fields = base.fields()
     new |= fields if method.form == "qr" else {"theta": fields["theta"], "P": base.covariance()}
     return guarded
@@ -242,8 +265,9 @@ def _slide(method: Method, old: State, call: Stream, rows: Rows, rate: Tensor, n
 def _follow_walk(method: Method, old: State) -> Tensor:
     """The means that keep a fixed intercept's joint distribution with θ once Q is added to P."""
     n, fit = method.n, fit_of(method, old)
-    mass, mean_x, mean_y = old["means"][:, :1], old["means"][:, 1 : 1 + n, None], old["means"][:, 1 + n :]
-    fit.diffuse(old["Q"])
+    mass, mean_x, mean_y = Means.of(old["means"], n)
+    mean_x = mean_x[..., None]
+    fit.add_process_noise(old["Q"])
     pushed = old["Q"] @ mean_x
     white = fit.whiten(torch.cat([identity(old["Q"]).expand(mass.shape[0], n, n), pushed], -1))
     shift = white[..., :n].mT @ white[..., n:]

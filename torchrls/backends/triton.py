@@ -1,7 +1,5 @@
 """The CUDA back end for small estimators: torch plans the rows of many steps, and one Triton kernel absorbs them."""
 
-from __future__ import annotations
-
 import functools
 import importlib.util
 import os
@@ -9,12 +7,14 @@ from typing import Any
 
 import torch
 
-from .._method import Method, make_method
-from .._settings import warn
-from .._state import Gauge, State, initial, make_constants, shapes
-from .._stream import Step, Stream
+from ..checks.warning import warn
+from ..core.method import Method, make_method
+from ..core.start import first_state, make_constants
+from ..core.state import Gauge, State
+from ..core.stream import Stream
 from . import plan as planning
 from . import reference
+from .plan import Done, finish
 
 WIDEST = 32  # Features, and outputs, that fit on chip.
 
@@ -38,17 +38,13 @@ def trusted(device: torch.device, dtype: torch.dtype, form: str) -> bool:
     """Check the kernel once against the reference, on this very device."""
     try:
         method = make_method(5, 2, batch_shape=(3,), bias=True, P0=1.0, form=form, dtype=dtype)
-        constants = {name: value.to(device, dtype) for name, value in make_constants(method, 1.0, None, 0.9).items()}
-        state = constants | {
-            name: value.expand(3, *value.shape[1:])
-            for name, value in initial(method, constants, shapes(method)).items()
-        }
+        state = first_state(method, make_constants(method, 1.0, None, 0.9), device)
         data = torch.randn(8, 3, 2, 7, generator=torch.Generator().manual_seed(0), device="cpu").to(device, dtype)
         stream = Stream(data[..., :5], data[..., 5:])
         done = advance(method, state, stream)
         for time in range(len(data)):
             state = state | reference.step(method, state, stream.during(time, dtype))[0]
-        if done is None or not torch.allclose(done[0]["theta"], state["theta"], atol=method.limits.eps**0.5, rtol=0):
+        if done is None or not (done.fields["theta"] - state["theta"]).abs().max() <= method.limits.eps**0.5:
             raise ArithmeticError("it gave a wrong θ")
     except Exception as error:  # A driver or a compiler can fail in many ways.
         warn(f"The Triton kernel failed its check on {device} ({error}), so the slower torch back end is used.")
@@ -64,38 +60,28 @@ def length(method: Method, state: State, stream: Stream) -> int:
 def constants_for(n: int, m: int, qr: bool) -> dict[str, Any]:
     """What the kernel is compiled for."""
     padded_n, padded_m = (1 << (size - 1).bit_length() for size in (n, m))
-    return {
-        "N": max(2, padded_n),
-        "M": padded_m,
-        "QR": qr,
-        "num_warps": 1 if padded_n * max(padded_n, padded_m) <= 256 else 4,
-    }
+    warps = 1 if padded_n * max(padded_n, padded_m) <= 256 else 4
+    return {"N": max(2, padded_n), "M": padded_m, "QR": qr, "num_warps": warps}
 
 
-def advance(method: Method, state: State, stream: Stream) -> tuple[State, Step] | None:
-    """The fields that these steps change and their results, or None if they need the care of single steps."""
+def advance(method: Method, state: State, stream: Stream) -> Done | None:
+    """Take the steps on a copy of the state. Returns None if they need the care of single steps."""
     from .triton_kernel import absorb
 
     plan, qr, limits = planning.make_plan(method, state, stream), method.form == "qr", method.limits
     size, steps, q = plan.weight.shape
     names = ("theta", "factor", "rotated") if qr else ("theta", "P", "theta")
     fields = {name: state[name].clone(memory_format=torch.contiguous_format) for name in names}
-    prediction, surprise = plan.x.new_empty(*plan.x.shape[:3], method.m), plan.x.new_empty(size, steps, method.m)
+    prediction, rss = plan.x.new_empty(*plan.x.shape[:3], method.m), plan.x.new_empty(size, steps, method.m)
     variance, left = plan.x.new_empty(size, method.n), plan.x.new_empty(size)
     inputs = (tensor.contiguous() for tensor in (plan.values, plan.weight, plan.rate, plan.x))
     with torch.cuda.device_of(prediction):
         absorb[(size,)](
-            *(fields[name] for name in names), *inputs, prediction, surprise, variance, left,
-            steps, q, plan.held, plan.x.shape[2], method.n, method.m, **constants_for(method.n, method.m, qr),
+            *(fields[name] for name in names), *inputs, prediction, rss, variance, left,
+            steps, q, plan.resets, plan.x.shape[2], method.n, method.m, **constants_for(method.n, method.m, qr),
         )  # fmt: skip
-    fields["noise"] = planning.noise_after(state, plan, surprise)
     forgot = plan.fields["gauges"][:, Gauge.DISCOUNT, None] < 1
     inflation = variance * plan.most_energy.clamp(min=limits.floor)
-    calm = torch.where(forgot, inflation < limits.ceiling, inflation < limits.calm_ceiling)
-    spared = left > (limits.margin if method.window is None else 1e-3)
-    if not bool(
-        plan.whole.all() & calm.all() & spared.all() & (fields["theta"].sum() + fields["noise"].sum()).isfinite()
-    ):
-        return None
-    prediction = (prediction if plan.offset is None else prediction + plan.offset).transpose(0, 1)
-    return plan.fields | fields, Step(prediction, (stream.y - prediction).nan_to_num(0, 0, 0), plan.rate.mT)
+    bounded = torch.where(forgot, inflation < limits.ceiling, inflation < limits.static_ceiling)
+    regular = left > (limits.margin if method.window is None else 1e-3)
+    return finish(state, plan, fields, prediction, rss) if bool(bounded.all() & regular.all()) else None

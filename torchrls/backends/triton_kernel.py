@@ -13,7 +13,7 @@ def _entry(vector: tl.tensor, here: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _covariance_row(P: tl.tensor, theta: tl.tensor, x: tl.tensor, error: tl.tensor, weight: tl.tensor) -> tuple:
-    """Returns P, θ, the rise in the least cost, and the share of information left along x."""
+    """Returns P, θ, the rise in the RSS, and the share of information left along x."""
     gain = tl.sum(P * x[None, :], 1)
     left = 1 + weight * tl.sum(gain * x, 0)
     kept = weight / left
@@ -63,8 +63,8 @@ def _solve(U: tl.tensor, z: tl.tensor, n: int, N: tl.constexpr) -> tl.tensor:
 def absorb(
     theta_at: tl.tensor, matrix_at: tl.tensor, z_at: tl.tensor,
     rows_at: tl.tensor, weights_at: tl.tensor, rates_at: tl.tensor, x_at: tl.tensor,
-    predictions_at: tl.tensor, surprises_at: tl.tensor, variance_at: tl.tensor, left_at: tl.tensor,
-    steps: int, q: int, held: int, p: int, n: int, m: int, N: tl.constexpr, M: tl.constexpr, QR: tl.constexpr,
+    predictions_at: tl.tensor, rss_at: tl.tensor, variance_at: tl.tensor, left_at: tl.tensor,
+    steps: int, q: int, resets: int, p: int, n: int, m: int, N: tl.constexpr, M: tl.constexpr, QR: tl.constexpr,
 ) -> None:  # fmt: skip
     """Also reports each feature's largest variance and the least share that a removal left, for the caller to judge."""
     b = tl.program_id(0).to(tl.int64)
@@ -88,21 +88,21 @@ def absorb(
             matrix = matrix / rate
         pivots = _entry(matrix, i[:, None] == i[None, :])
         variance = tl.maximum(variance, 1 / tl.where(i < n, pivots * pivots, 1.0) if QR else pivots)
-        surprise, moved = tl.sum(theta * 0, 0), rate < 1
+        rss, moved = tl.sum(theta * 0, 0), rate < 1
         for r in range(q):
             row = rows_at + (step * q + r) * (n + m)
             x, weight = tl.load(row + i, i < n, 0.0), tl.load(weights_at + step * q + r)
             fitted = tl.sum(x[:, None] * theta, 0)
-            y = tl.where(r < held, fitted, tl.load(row + n + k, k < m, 0.0))
+            y = tl.where(r < resets, fitted, tl.load(row + n + k, k < m, 0.0))
             if QR:
                 matrix, z, rise, left = _factor_row(matrix, z, x, y, weight, n, N)
             else:
                 matrix, theta, rise, left = _covariance_row(matrix, theta, x, y - fitted, weight)
-            surprise += tl.where((r >= held) & (r < held + p), rise, 0.0)
+            rss += tl.where((r >= resets) & (r < resets + p), rise, 0.0)
             least, moved = tl.minimum(least, left), moved | (weight != 0)
         if QR:
             theta = tl.where(moved, _solve(matrix, z, n, N), theta)
-        tl.store(surprises_at + step * m + k, surprise, k < m)
+        tl.store(rss_at + step * m + k, rss, k < m)
     if QR:
         tl.store(z_at + theta_entries, z, in_theta)
     tl.store(theta_at + theta_entries, theta, in_theta)

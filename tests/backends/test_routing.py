@@ -1,0 +1,50 @@
+"""Routing rows by index."""
+
+import pytest
+import torch
+from cases import METHODS, assert_same, randn, snapshot, stream
+from oracle import assert_close
+
+from torchrls import RLS
+
+
+@pytest.mark.parametrize("name", ["forgetting", "cyclic", "qr", "everything"])
+def test_routed_rows_are_steps_of_their_estimators_in_order(name):
+    x, y = stream(60, 3)
+    ids, weight = (randn(60, seed=5).abs() * 3).long(), randn(60, seed=6).abs()
+    options = METHODS[name] | {"theta0": randn(12, 3)}
+    fleet = RLS(3, batch_shape=(12,), **options)
+    step = fleet.update(x, y, index=ids, weight=weight)
+    for i in range(12):
+        one, mine = RLS(3, backend="torch", **options | {"theta0": options["theta0"][i]}), ids == i
+        assert_close(step.error[mine], one.run(x[mine], y[mine], weight=weight[mine]).error)
+        assert_close(fleet.theta[i], one.theta)
+        assert_close(fleet(x, index=ids)[mine], one(x[mine]))
+        assert_close(fleet.predictive(x, index=ids).scale[mine], one.predictive(x[mine]).scale)
+        assert fleet.steps[i] == mine.sum()
+    assert 0 in fleet.steps
+
+
+def test_an_index_into_several_batch_axes():
+    fleet = RLS(1, batch_shape=(2, 3))
+    fleet.update([[1.0], [1.0]], [4.0, 4.0], index=[[1, 0], [1, 0]])
+    fleet.update(torch.ones(0, 1), torch.ones(0), index=torch.ones(0, 2).long())
+    assert fleet.steps.tolist() == [[0, 0, 0], [2, 0, 0]]
+
+
+@pytest.mark.parametrize(
+    "index, message",
+    [
+        ([0, 4], "out of range"),
+        ([0, -1], "out of range"),
+        ([0.0, 1.0], "integers"),
+        ([0], r"\(1, 3\)"),
+        ([[0, 1]], r"\(N,\)"),
+    ],
+)
+def test_a_bad_index_is_refused(index, message):
+    fleet = RLS(3, batch_shape=(4,))
+    before = snapshot(fleet)
+    with pytest.raises((IndexError, TypeError, ValueError), match=message):
+        fleet.update(*stream(2, 3), index=index)
+    assert_same(before, fleet.state_dict())

@@ -1,0 +1,113 @@
+"""Compiles the kernel for the CPU, and binds it to an estimator's tensors."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ..checks.warning import warn
+from ..core.method import Method
+from ..core.state import State
+from ..core.stream import Step, Stream
+from .jit.program import COMPILING, Style, setting
+from .jit.threads import Kernel, Launch, launcher
+from .kernel.spec import ADDRESSES, ARGUMENTS, FIELDS, PRIOR, make_spec, numbers, reads_prior
+
+
+@functools.cache
+def available() -> bool:
+    try:
+        if setting("DISABLE_JIT") not in (None, "", "0"):
+            raise ImportError("TORCHRLS_DISABLE_JIT or NUMBA_DISABLE_JIT is set")
+        with COMPILING:  # A fork in the middle of these imports would leave them locked in the child.
+            from .jit import compiler, cpu  # noqa: F401
+            from .kernel import mixer, step  # noqa: F401
+    except Exception as error:  # A broken LLVM fails in many ways.
+        warn(f"The kernels cannot load ({error}), so the slower torch back end is used. They need a working llvmlite.")
+        return False
+    return True
+
+
+def widest(method: Method) -> int:
+    """Beyond this n, a kernel takes one estimator at a time, in place, and vectorises along its rows.
+
+    That rounds differently, so it must not depend on the length of a call.
+    """
+    # Lanes hold only half of P, which counts for more when a step passes over it several times.
+    once = method.resetting is method.regularization is method.window is method.center is method.drift is None
+    return 48 if once and method.form == "covariance" else 128
+
+
+def style_for(method: Method, size: int, rows: str, share: int, long: bool) -> Style:
+    """With `share`, the estimators of a group all come from one run of that many."""
+    from .jit.cpu import host
+
+    n, bits = method.n, 8 * method.dtype.itemsize
+    # Over a `long` run, two vectors hide each other's latency while both fit the first cache.
+    lanes = host().lanes(size, bits, 2 if long and n <= 12 else int(n <= widest(method)), share)
+    unroll = n + 4 if n <= (16 if lanes > 1 and method.form == "covariance" else 8) else 4
+    return Style(lanes, bits, unroll, lanes == 1, lanes == 1 and (n + method.m > 8 or rows == "mixed"))
+
+
+class Binding:
+    """The kernels of one state, whose tensors must stay where they are."""
+
+    def __init__(self, method: Method, state: State) -> None:
+        self.method, self.state, self.size = method, state, state["steps"].shape[0]
+        entries = []
+        for name in FIELDS:
+            field = state.get(name)
+            entries += [0, 0] if field is None else [field.data_ptr(), field[0].numel() * (field.shape[0] > 1)]
+        settings = np.array(list(numbers(method, state).values()), dtype=np.float64)
+        self.table = np.concatenate([np.array(entries, dtype=np.int64), settings.view(np.int64)])
+        self.slot_rows = state["ring"].shape[2] if "ring" in state else 0
+        self._kernels: dict[tuple[str, int, bool], tuple[Kernel, int]] = {}
+        self.short_paths: dict[object, Any] = {}
+
+    def _kernel(self, rows: str, share: int, long: bool) -> tuple[Kernel, int]:
+        """The kernel, and its lanes."""
+        if (rows, share, long) not in self._kernels:
+            from .jit import compiler, cpu
+            from .kernel.step import PROGRAM
+
+            spec = make_spec(self.method, self.state, rows, share > 1)
+            style = style_for(self.method, self.size, rows, share, long)
+            self._kernels[rows, share, long] = compiler.compiled(PROGRAM, spec, style, cpu.host()), style.lanes
+        return self._kernels[rows, share, long]
+
+    def launcher(self, steps: int, rows: int, share: int = 1, kind: str | None = None, last: str = "mask") -> Launch:
+        """Takes steps in place, given `ADDRESSES` up to `last`. Each run of `share` estimators reads the same data."""
+        method, size = self.method, self.size
+        kernel, lanes = self._kernel(kind or ("one" if rows == 1 and self.slot_rows <= 1 else "many"), share, steps > 1)
+        sizes = self.table.ctypes.data, steps, size, rows, share, self.slot_rows
+        work = size * (steps * rows + 1) * method.n * (method.n + method.m)
+        launch = launcher(kernel, sizes, 1 + ARGUMENTS.index(last), len(ARGUMENTS), -(-size // lanes), work)
+        launch.memory = self.table, self.state  # type: ignore[attr-defined]  # What the addresses point to.
+        return launch
+
+    def watcher(self) -> Callable[[dict[str, Any]], bool]:
+        """Tells whether a module's buffers still lie where the kernels will look. Sharing a tensor moves its memory."""
+        unread = () if reads_prior(self.method, self.state) else PRIOR
+        touched = operator.itemgetter(*(name for name in FIELDS if name in self.state and name not in unread))
+        where, count = Tensor.data_ptr, len(self.state)
+        addresses = [*map(where, touched(self.state))]
+        return lambda buffers: len(buffers) == count and [*map(where, touched(buffers))] == addresses
+
+    def advance(self, stream: Stream, out: Step, share: int = 1) -> int:
+        """Take the steps in place, and return the kernel's flags."""
+        steps, _, rows, _ = stream.x.shape
+        stream = stream.map(Tensor.contiguous)
+        tensors = stream._asdict() | out._asdict() | {"ridge": None}
+        if stream.gamma is not None:
+            tensors["weight"] = stream.gamma
+        if stream.penalty is not None and stream.penalty.ndim == 2:
+            tensors |= {"ridge": stream.penalty, "penalty": None}
+        kind = "mixed" if stream.gamma is not None else None if stream.linear is None else "quadratic"
+        return self.launcher(steps, rows, share, kind, ADDRESSES[-1])(*(address(tensors[name]) for name in ADDRESSES))
+
+
+def address(tensor: Tensor | None) -> int:
+    return 0 if tensor is None else tensor.data_ptr()

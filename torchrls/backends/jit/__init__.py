@@ -1,0 +1,9 @@
+"""A small vector language and its compiler. It knows hardware, and nothing of least squares.
+
+A *program* does the same work on many independent items. A *group* of items is taken at once, one in each SIMD *lane*.
+
+- `values`, `control` and `memory` are the language.
+- `program` says what the compiler needs of a program, and `target` what it needs of a machine.
+- `cpu` is a target, and `threads` calls its code.
+- `compiler` puts them together, and `cache` keeps the result.
+"""

@@ -1,0 +1,127 @@
+"""Variables, loops and branches.
+
+`if` and `for` on Python values are settled while the program is written, and cost nothing at run time. `when` and
+`span` become machine branches and loops.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from llvmlite import ir
+
+from .values import Stage, Value, _scalar, integer, join, real, some, splat, wide
+
+
+def on_stack(kind: Any, count: int = 1) -> Any:
+    """Room on the stack, which LLVM turns into registers if every index into it is a constant."""
+    with Stage.builder.goto_block(Stage.builder.function.entry_basic_block):
+        Stage.builder.position_at_start(Stage.builder.block)
+        return Stage.builder.bitcast(Stage.builder.alloca(ir.ArrayType(kind, count)), kind.as_pointer())
+
+
+class Variable:
+    """A value that loops and branches can change."""
+
+    def __init__(self, first: Value, spread: bool = True) -> None:
+        self.spread = spread
+        self.slot = on_stack(wide(_scalar(first.raw.type)) if spread else first.raw.type)
+        self.value = first
+
+    @property
+    def value(self) -> Value:
+        return Value(Stage.builder.load(self.slot))
+
+    @value.setter
+    def value(self, new: Value) -> None:
+        Stage.builder.store(splat(new.raw) if self.spread else new.raw, self.slot)
+
+
+def span(start: Any, stop: Any = None) -> Iterator[Any]:
+    """`range`, as a machine loop unless it is fixed and short."""
+    start, stop = (0, start) if stop is None else (start, stop)
+    if isinstance(start, int) and isinstance(stop, int) and (stop <= Stage.unroll or stop - start <= 1):
+        yield from range(start, stop)
+    else:
+        yield from loop(start, stop)
+
+
+def loop(start: Any, stop: Any) -> Iterator[Value]:
+    """`range`, always as a machine loop."""
+    counter = Variable(integer(start), spread=False)
+    for _ in repeat(lambda: counter.value < stop):
+        index = counter.value
+        yield index
+        counter.value = index + 1
+
+
+def repeat(*conditions: Callable[[], Value]) -> Iterator[None]:
+    """`while`, with the conditions joined by a lazy `and`."""
+    builder = Stage.builder
+    test, after = builder.append_basic_block("test"), builder.append_basic_block("after")
+    builder.branch(test)
+    builder.position_at_end(test)
+    for condition in conditions:
+        holds, onward = condition(), builder.append_basic_block("body")
+        builder.cbranch(holds.raw, onward, after)
+        builder.position_at_end(onward)
+    yield None
+    builder.branch(test)
+    builder.position_at_end(after)
+
+
+def fence() -> None:
+    """Make LLVM read tiles afresh. Otherwise it keeps their values in registers from pass to pass, and spills them."""
+    Stage.target.fence()
+
+
+def by_register() -> Iterator[None]:
+    """Write a pass over tiles once for each register of a group. Doing all at once would run out of registers."""
+    lanes = Stage.lanes
+    if lanes <= Stage.register_lanes:
+        yield None
+        return
+    Stage.lanes = Stage.register_lanes
+    for Stage.part in range(lanes // Stage.lanes):  # noqa: B020
+        yield None
+    Stage.lanes, Stage.part = lanes, None
+
+
+def joined(parts: list[Value]) -> Value:
+    """One value for all lanes, from one for each turn of `by_register`."""
+    return Value(join([part.raw for part in parts]))
+
+
+def total(term: Callable[[Any], Value], start: Any, stop: Any = None) -> Value:
+    if isinstance(start, int) and isinstance(stop, int | None) and 4 <= (stop or start) <= Stage.unroll:
+        # Two chains of additions halve the wait for the result.
+        terms = [term(index) for index in span(start, stop)]
+        if len(terms) >= 4:
+            return sum(terms[2::2], terms[0]) + sum(terms[3::2], terms[1])
+    result = Variable(real(0))
+    for index in span(start, stop):
+        result.value = result.value + term(index)
+    return result.value
+
+
+@contextlib.contextmanager
+def when(condition: Value) -> Iterator[None]:
+    """Run the block, for all lanes, if the condition holds in any."""
+    with Stage.builder.if_then(some(condition).raw):
+        yield
+
+
+@contextlib.contextmanager
+def rarely(condition: Value) -> Iterator[None]:
+    """`when` for a seldom-run block, which is kept small and out of the way."""
+    with Stage.builder.if_then(some(condition).raw, likely=False), unrolling(0):
+        fence()
+        yield
+        fence()
+
+
+@contextlib.contextmanager
+def unrolling(most: int) -> Iterator[None]:
+    before, Stage.unroll = Stage.unroll, min(most, Stage.unroll)
+    yield
+    Stage.unroll = before

@@ -1,0 +1,141 @@
+"""The host CPU as a target: SIMD lanes, scratch memory from the heap, and groups shared out between threads."""
+
+import contextlib
+import ctypes
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from llvmlite import binding, ir
+
+from .control import Variable, loop, repeat, when
+from .memory import Records, Workspace, offset
+from .program import setting
+from .target import Arguments, Target, Task
+from .threads import LINE, NO_MEMORY, Queue
+from .values import I8, I32, I64, Stage, Value, call, integer, lane_numbers, maximum, minimum, select
+
+PREFETCHED = 1024  # The most bytes asked for at once.
+
+
+class CPU(Target):
+    def __init__(self) -> None:
+        name, features = setting("CPU_NAME"), setting("CPU_FEATURES")
+        self.name = binding.get_host_cpu_name() if name is None else name
+        self.features = features if features is not None else "" if name == "generic" else _host_features()
+        enabled = self.features.split(",")
+        self.vector_bytes = 64 if "+avx512f" in enabled else 32 if "+avx" in enabled else 16
+        self.identity = f"{binding.get_process_triple()} {self.name} {self.features}"
+
+    def lanes(self, size: int, bits: int, vectors: int = 1, run: int = 1) -> int:
+        """The largest group of whole `vectors` that `size` items fill, or else 1. It divides any longer `run`."""
+        choices = (count * self.vector_bytes * 8 // bits for count in range(vectors, 0, -1))
+        return next((lanes for lanes in choices if lanes <= size and (run == 1 or run % lanes == 0)), 1)
+
+    def function(
+        self, names: tuple[str, ...], scratch: Callable[[Arguments], Any], write: Callable[[Arguments, Task], None]
+    ) -> ir.Module:
+        """It takes the address of a `Queue` or zero, and the arguments, packed as int64s. It returns the flags."""
+        function = ir.Function(ir.Module(), ir.FunctionType(I64, [I64.as_pointer()]), "kernel")
+        Stage.builder = builder = ir.IRBuilder(function.append_basic_block())
+        queue, *values = (Value(builder.load(offset(function.args[0], i))) for i in range(1 + len(names)))
+        given = dict(zip(names, values))
+        work = Workspace(scratch(given), self._reserve)
+        reserved = Value(builder.ptrtoint(self.block, I64)) != 0
+        flags = Variable(select(reserved, integer(0), NO_MEMORY), spread=False)
+        with when(reserved):
+            for first, owned in _groups(given["size"], queue):
+                write(given, Task(first, owned, work, flags))
+        work.close()
+        call("free", ir.VoidType(), self.block)
+        with when((queue != 0) & (flags.value != 0)):
+            builder.atomic_rmw("or", _entry(queue, Queue.FLAGS), flags.value.raw, "monotonic")
+        builder.ret(flags.value.raw)
+        return function.module
+
+    def _reserve(self, size: Value) -> Any:
+        self.block = call("malloc", I8.as_pointer(), (size + 128).raw)
+        return offset(self.block, (0 - Value(Stage.builder.ptrtoint(self.block, I64))) & 127)
+
+    def machine(self) -> Any:
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        binding.initialize_native_asmparser()
+        target = binding.Target.from_triple(binding.get_process_triple())
+        reloc = "static" if "x86" in target.name else "default"
+        return target.create_target_machine(self.name, self.features, reloc=reloc, jit=True)
+
+    def load(self, code: bytes) -> Any:
+        """A C function, which releases the GIL. `threads.launcher` calls it."""
+        engine = binding.create_mcjit_compiler(binding.parse_assembly(""), self.machine())
+        engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        function: Any = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)(engine.get_function_address("kernel"))
+        function.engine = engine  # It owns the code's memory.
+        return function
+
+    def fence(self) -> None:
+        Stage.builder.asm(ir.FunctionType(ir.VoidType(), [self.block.type]), "", "r,~{memory}", [self.block], True)
+
+    def prefetch(self, pointer: Any, size: int) -> None:
+        start, size = Stage.builder.bitcast(pointer, I8.as_pointer()), min(size, PREFETCHED)
+        for byte in (*range(0, size, 64), size - 1):  # The last is on one more line unless the first is aligned.
+            call("llvm.prefetch.p0", ir.VoidType(), offset(start, byte), I32(0), I32(3), I32(1))
+
+
+@functools.cache
+def host() -> CPU:
+    return CPU()
+
+
+def _host_features() -> str:
+    found = binding.FeatureMap()
+    with contextlib.suppress(RuntimeError):  # LLVM cannot read them on every system.
+        found = binding.get_host_cpu_features()
+    found.update({key: False for key in found if key.startswith("avx") and setting("ENABLE_AVX") == "0"})
+    return found.flatten()
+
+
+def _entry(queue: Value, index: int | Value) -> Any:
+    return Records.at(queue, index, 0, I64).pointers[0]
+
+
+def _groups(size: Value, queue: Value) -> Iterator[tuple[Value, Value]]:
+    """The first item of each group, and the lanes that it owns.
+
+    Groups are whole vectors. The first owns only the remainder, and the second, which follows it on the same thread,
+    overwrites what it wrote for the other lanes.
+    """
+    count = (size + (Stage.lanes - 1)) // Stage.lanes
+    surplus = count * Stage.lanes - size
+    for index in _claim(queue, count):
+        owned = lane_numbers() < select(index == 0, Stage.lanes - surplus, Stage.lanes)
+        yield maximum(index * Stage.lanes - surplus, 0), owned
+
+
+def _claim(queue: Value, count: Value) -> Iterator[Value]:
+    """A thread starts on its own share, whose state is still in its cache from the last call, then helps the others."""
+    builder, shared = Stage.builder, queue != 0
+    threads, own, start, stop = (Variable(integer(value), spread=False) for value in (1, 0, 0, 0))
+
+    with when(shared):
+        threads.value, address = (Value(builder.load(_entry(queue, i))) for i in (Queue.THREADS, Queue.NUMBER))
+        with when(address != 0):
+            number = builder.inttoptr(address.raw, ir.FunctionType(I32, []).as_pointer())
+            own.value = Value(builder.zext(builder.call(number, []), I64))
+    length = maximum(count // (32 * threads.value), 2)
+    for turn in loop(0, threads.value):
+        share = (own.value + turn) % threads.value
+        begin, end = count * share // threads.value, count * (share + 1) // threads.value
+        start.value, stop.value = begin, end
+
+        def more() -> Value:
+            with when(shared):
+                counter = _entry(queue, LINE * (share + 1))
+                start.value = begin + Value(builder.atomic_rmw("add", counter, length.raw, "monotonic"))
+                stop.value = minimum(start.value + length, end)
+            return start.value < stop.value
+
+        for _ in repeat(more):
+            yield from loop(start.value, stop.value)
+            start.value = stop.value

@@ -1,0 +1,192 @@
+"""Where a program keeps things: the tensors' own memory, a record per lane, and scratch tiles, a vector per entry."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from llvmlite import ir
+
+from .control import on_stack, span
+from .values import I32, I64, Stage, Value, in_place, intact, integer, join, select, shuffle, splat, wide
+
+
+def offset(pointer: Any, by: Any) -> Any:
+    return Stage.builder.gep(pointer, [by.raw if isinstance(by, Value) else I64(int(by))])
+
+
+def _load(pointer: Any, count: int) -> Any:
+    vector = ir.VectorType(pointer.type.pointee, count)
+    return Stage.builder.load(Stage.builder.bitcast(pointer, vector.as_pointer()), align=1)
+
+
+def _store(raw: Any, pointer: Any) -> None:
+    Stage.builder.store(raw, Stage.builder.bitcast(pointer, raw.type.as_pointer()), align=1)
+
+
+def _weave(first: Any, second: Any, odd: int) -> Any:
+    """Half of a 2×2 transpose within each pair of entries, which is one instruction on every CPU."""
+    return shuffle(first, second, [i + odd + side for i in range(0, Stage.lanes, 2) for side in (0, Stage.lanes)])
+
+
+def pieces(count: Any, widths: tuple[int, ...]) -> Iterator[tuple[Any, int]]:
+    """The starts and widths of pieces that cover `count` entries, as wide as `widths` allow."""
+    done: Any = 0
+    for width in (*widths, 1):
+        number = (count - done) // width
+        for piece in span(number):
+            yield done + piece * width, width
+        done = done + number * width
+
+
+def along(count: Any) -> Iterator[Any]:
+    """`span` over neighbouring entries, which an item `in_place` takes a vector at a time. Read scalars beforehand."""
+    if not in_place():
+        yield from span(count)
+        return
+    for i, width in pieces(count, (2 * Stage.register_lanes, Stage.register_lanes)):
+        Stage.lanes, Stage.across = width, width > 1
+        yield i
+        Stage.lanes, Stage.across = 1, False
+
+
+class Records:
+    """One record in memory for each lane. `records[i]` is entry i of every lane's record."""
+
+    def __init__(self, pointers: list[Any], adjacent: bool = False) -> None:
+        self.pointers, self.adjacent = pointers, adjacent
+
+    @classmethod
+    def at(cls, address: Value, first: Any, stride: Any, kind: Any = None) -> Records:
+        """Records `stride` entries apart, the first of them `first` entries after `address`."""
+        start = offset(Stage.builder.inttoptr(address.raw, (kind or Stage.real).as_pointer()), first)
+        known = stride if isinstance(stride, int) else None
+        if known == 0:
+            return cls([start] * Stage.lanes)
+        return cls([offset(start, stride * lane) for lane in range(Stage.lanes)], known == 1)
+
+    @property
+    def shared(self) -> bool:
+        return self.pointers[0] is self.pointers[-1]
+
+    def __add__(self, by: Any) -> Records:
+        """The same records from entry `by` on, which may differ between lanes."""
+        if isinstance(by, Value) and isinstance(by.raw.type, ir.VectorType):
+            return Records([offset(pointer, Value(by.lane(i))) for i, pointer in enumerate(self.pointers)])
+        if self.shared:
+            return Records([offset(self.pointers[0], by)] * Stage.lanes)
+        return Records([offset(pointer, by) for pointer in self.pointers], self.adjacent)
+
+    def __getitem__(self, index: Any) -> Value:
+        here, builder = self + index, Stage.builder
+        if Stage.across:
+            return Value(_load(here.pointers[0], Stage.lanes))
+        if here.shared:
+            return Value(splat(builder.load(here.pointers[0])))
+        if here.adjacent:
+            return Value(_load(here.pointers[0], Stage.lanes))
+        vector = ir.Constant(wide(here.pointers[0].type.pointee), ir.Undefined)
+        for lane, pointer in enumerate(here.pointers):
+            vector = builder.insert_element(vector, builder.load(pointer), I32(lane))
+        return intact(Value(vector))
+
+    def __setitem__(self, index: Any, value: Value) -> None:
+        here = self + index
+        if Stage.across or (here.adjacent and not here.shared):
+            _store(splat(value.raw), here.pointers[0])
+        else:
+            for lane, pointer in enumerate(here.pointers):
+                Stage.builder.store(value.lane(lane), pointer)
+
+    def read(self, count: Any, put: Callable[[Any, Value], None]) -> None:
+        """Call `put(i, records[i])` for the first `count` entries, two at a time."""
+        for i, width in pieces(count, () if self.shared else (2,)):
+            if width == 1:
+                put(i, self[i])
+                continue
+            pairs = [_load(offset(pointer, i), 2) for pointer in self.pointers]
+            even, odd = join(pairs[::2]), join(pairs[1::2])
+            put(i, Value(_weave(even, odd, 0)))
+            put(i + 1, Value(_weave(even, odd, 1)))
+
+    def write(self, count: Any, get: Callable[[Any], Value]) -> None:
+        """Set the first `count` entries to `get(i)`, several at a time."""
+        for i, width in pieces(count, () if self.shared else (4, 2)):
+            entries = [splat(get(i + j).raw) for j in range(width)]
+            if width == 1:
+                self[i] = Value(entries[0])
+                continue
+            woven = [[_weave(entries[j], entries[j + 1], odd) for j in range(0, width, 2)] for odd in (0, 1)]
+            for lane, pointer in enumerate(self.pointers):
+                start, pairs = lane - lane % 2, woven[lane % 2]
+                order = [start, start + 1, Stage.lanes + start, Stage.lanes + start + 1][:width]
+                _store(intact(Value(shuffle(pairs[0], pairs[-1], order))).raw, offset(pointer, i))
+
+    def scalar(self) -> Value:
+        """The first entry of the first record, as one value for all lanes."""
+        return Value(Stage.builder.load(self.pointers[0]))
+
+    def prefetch(self, count: int) -> None:
+        """Ask for `count` entries from the first record on."""
+        Stage.target.prefetch(self.pointers[0], count * Stage.style.bits // 8)
+
+
+class Tile:
+    """Scratch memory with one vector per entry."""
+
+    def __init__(self, pointer: Any) -> None:
+        self.pointer = pointer
+
+    def __add__(self, by: Any) -> Tile:
+        return Tile(offset(self.pointer, by))
+
+    def __getitem__(self, index: Any) -> Value:
+        entry = self._entry(index)
+        return Value(_load(entry, Stage.lanes) if Stage.across else Stage.builder.load(entry))
+
+    def __setitem__(self, index: Any, value: Value) -> None:
+        (_store if Stage.across else Stage.builder.store)(splat(value.raw), self._entry(index))
+
+    def read(self, count: Any, put: Callable[[Any, Value], None]) -> None:
+        """As `Records.read`, so that a caller need not know which kind of array it has."""
+        for i in span(count):
+            put(i, self[i])
+
+    def _entry(self, index: Any) -> Any:
+        pointer = offset(self.pointer, index)
+        if Stage.part is None:
+            return pointer
+        return offset(Stage.builder.bitcast(pointer, wide(Stage.real).as_pointer()), Stage.part)
+
+
+Array = Tile | Records
+
+
+def assign(array: Array, index: Any, value: Any, where: Value) -> None:
+    array[index] = select(where, value, array[index])
+
+
+class Workspace:
+    """Hands out tiles from one block, which lasts for one call."""
+
+    def __init__(self, extra: Value | int, reserve: Callable[[Value], Any]) -> None:
+        """`self.extra` holds `extra` entries more. `reserve` takes bytes, and returns an aligned pointer."""
+        builder, self.used = Stage.builder, 0
+        # The total is not known until the whole program is written, so `close` fills in this constant.
+        self.total = ir.GlobalVariable(builder.module, I64, builder.module.get_unique_name("workspace"))
+        self.total.linkage, self.total.global_constant = "internal", True
+        fixed = Value(builder.load(self.total))
+        block = reserve((fixed + integer(extra)) * (Stage.lanes * Stage.style.bits // 8))
+        self.start = Tile(builder.bitcast(block, wide(Stage.real).as_pointer()))
+        self.extra = self.start + fixed
+
+    def tile(self, size: int) -> Tile:
+        self.used += size
+        return self.start + (self.used - size)
+
+    def local(self, size: int) -> Tile:
+        """A tile that, if it is short, stays in registers even across a `fence`."""
+        return Tile(on_stack(wide(Stage.real), size)) if size <= 2 else self.tile(size)
+
+    def close(self) -> None:
+        self.total.initializer = I64(self.used)

@@ -1,0 +1,52 @@
+"""What the compiler needs of a machine. A new one is a subclass, in a file of its own."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+
+from .control import Variable
+from .memory import Workspace
+from .values import Value
+
+
+class Task(NamedTuple):
+    """One group's share of a call."""
+
+    first: Value  # The item in lane 0. The other lanes hold those that follow it.
+    owned: Value  # The lanes whose results will be kept.
+    work: Workspace
+    flags: Variable  # Bits that the program can set, for the caller to see.
+
+
+Arguments = dict[str, Value]
+
+
+class Target:
+    vector_bytes: int
+    identity: str  # All that decides the machine code, beside the program.
+
+    def function(
+        self, names: tuple[str, ...], scratch: Callable[[Arguments], Any], write: Callable[[Arguments, Task], None]
+    ) -> ir.Module:
+        """A module whose function `kernel` takes the arguments, reserves scratch memory, and calls `write`."""
+        raise NotImplementedError
+
+    def machine(self) -> Any:
+        """LLVM's target machine."""
+        raise NotImplementedError
+
+    def assemble(self, module: Any, machine: Any) -> bytes:
+        return machine.emit_object(module)
+
+    def load(self, code: bytes) -> Any:
+        """Something that runs the code."""
+        raise NotImplementedError
+
+    # Hints, which change no result.
+
+    def fence(self) -> None:
+        """Read tiles afresh after this point."""
+
+    def prefetch(self, pointer: Any, size: int) -> None:
+        """`size` bytes from `pointer` on will be needed soon."""

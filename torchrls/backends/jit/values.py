@@ -1,0 +1,267 @@
+"""Numbers, one in each lane, with Python's operators.
+
+A program's Python runs once, when it is compiled, and each operation on a `Value` appends LLVM instructions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+
+from .program import Style
+
+I64, I32, I8, F64 = ir.IntType(64), ir.IntType(32), ir.IntType(8), ir.DoubleType()
+
+
+class Stage:
+    """The function being written. There is only ever one, under `program.COMPILING`."""
+
+    target: Any
+    style: Style
+    builder: Any
+    real: Any  # The type of a real number.
+    lanes: int
+    register_lanes: int  # How many of them one register holds.
+    unroll: int
+    part: int | None  # Within `by_register`, the register being written for.
+    across: bool  # Within `along`, the lanes are neighbouring entries of one item.
+
+    @classmethod
+    def begin(cls, target: Any, style: Style) -> None:
+        cls.target, cls.style, cls.lanes, cls.unroll = target, style, style.lanes, style.unroll
+        cls.real = F64 if style.bits == 64 else ir.FloatType()
+        cls.register_lanes, cls.part, cls.across = max(1, target.vector_bytes * 8 // style.bits), None, False
+
+
+def group_size() -> int:
+    return Stage.style.lanes
+
+
+def in_place() -> bool:
+    return Stage.style.in_place
+
+
+def wide(scalar: Any) -> Any:
+    return scalar if Stage.lanes == 1 else ir.VectorType(scalar, Stage.lanes)
+
+
+def _scalar(kind: Any) -> Any:
+    return kind.element if isinstance(kind, ir.VectorType) else kind
+
+
+def shuffle(first: Any, second: Any, order: list[int]) -> Any:
+    return Stage.builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, len(order)), order))
+
+
+def join(pieces: list[Any]) -> Any:
+    while len(pieces) > 1:
+        pieces = [shuffle(a, b, list(range(2 * a.type.count))) for a, b in zip(pieces[::2], pieces[1::2])]
+    return pieces[0]
+
+
+def _constant(kind: Any, number: float) -> Any:
+    scalar = _scalar(kind)
+    one = ir.Constant(scalar, int(number) if isinstance(scalar, ir.IntType) else float(number))
+    return one if scalar is kind else ir.Constant(kind, [one] * kind.count)
+
+
+def splat(raw: Any) -> Any:
+    if Stage.lanes == 1 or isinstance(raw.type, ir.VectorType):
+        return raw
+    first = Stage.builder.insert_element(ir.Constant(wide(raw.type), ir.Undefined), raw, I32(0))
+    return shuffle(first, first, [0] * Stage.lanes)
+
+
+def _narrowed(value: Value) -> Value:
+    if Stage.part is None or getattr(value.raw.type, "count", 0) <= Stage.lanes:
+        return value
+    return Value(shuffle(value.raw, value.raw, [Stage.part * Stage.lanes + i for i in range(Stage.lanes)]))
+
+
+def _alike(*operands: Any) -> list[Any]:
+    """The operands as instructions of one type: numbers become constants, and scalars spread over the lanes."""
+    kinds = [operand.raw.type for operand in operands if isinstance(operand, Value)] or [Stage.real]
+    if Stage.part is not None:
+        operands = tuple(_narrowed(operand) if isinstance(operand, Value) else operand for operand in operands)
+        kinds = [operand.raw.type for operand in operands if isinstance(operand, Value)]
+    spread = any(isinstance(kind, ir.VectorType) for kind in kinds)
+    kind = wide(_scalar(kinds[0])) if spread else kinds[0]
+    raws = [operand.raw if isinstance(operand, Value) else _constant(kind, operand) for operand in operands]
+    return [splat(raw) for raw in raws] if spread else raws
+
+
+def call(name: str, result: Any, *arguments: Any) -> Any:
+    module = Stage.builder.module
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = module.globals.get(name) or ir.Function(module, signature, name)
+    return Stage.builder.call(function, arguments)
+
+
+def _intrinsic(name: str, *operands: Any) -> Value:
+    raws = _alike(*operands)
+    kind = raws[0].type
+    suffix = f"v{kind.count}" * isinstance(kind, ir.VectorType) if hasattr(kind, "count") else ""
+    return Value(call(f"llvm.{name}.{suffix}{_scalar(kind).intrinsic_name}", kind, *raws))
+
+
+def _arithmetic(for_reals: str, for_integers: str, swap: bool = False) -> Callable[[Value, Any], Value]:
+    def operator(self: Value, other: Any) -> Value:
+        left, right = _alike(other, self) if swap else _alike(self, other)
+        return Value(getattr(Stage.builder, for_integers if self.integral else for_reals)(left, right))
+
+    return operator
+
+
+def _comparison(symbol: str) -> Callable[[Value, Any], Any]:
+    def operator(self: Value, other: Any) -> Value:
+        compare = Stage.builder.icmp_signed if self.integral else Stage.builder.fcmp_ordered
+        return Value(compare(symbol, *_alike(self, other)))
+
+    return operator
+
+
+class Value:
+    """A real, an integer or a flag: one per lane, or one for all. Comparisons with NaN are false."""
+
+    def __init__(self, raw: Any) -> None:
+        self.raw = raw
+        self.factors: tuple[Any, Any] | None = None
+        self.known: bool | None = None  # The value of a flag that is a constant.
+        self.integral = isinstance(_scalar(raw.type), ir.IntType)
+
+    # A product that is added to something becomes one fused instruction. Nothing else is reordered, so the rounding
+    # is the same for every vector width and every way of cutting a run into calls.
+    def __mul__(self, other: Any) -> Value:
+        product = _arithmetic("fmul", "mul")(self, other)
+        product.factors = None if self.integral else (self, other)
+        return product
+
+    def __add__(self, other: Any) -> Value:
+        if getattr(other, "factors", None):
+            return _intrinsic("fmuladd", *other.factors, self)
+        return _intrinsic("fmuladd", *self.factors, other) if self.factors else _arithmetic("fadd", "add")(self, other)
+
+    def __sub__(self, other: Any) -> Value:
+        if getattr(other, "factors", None):
+            return _intrinsic("fmuladd", -other.factors[0], other.factors[1], self)
+        return _arithmetic("fsub", "sub")(self, other)
+
+    def __neg__(self) -> Value:
+        return 0 - self if self.integral else Value(Stage.builder.fneg(self.raw))
+
+    def __invert__(self) -> Value:
+        return Value(Stage.builder.not_(self.raw))
+
+    def __abs__(self) -> Value:
+        return _intrinsic("fabs", self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A Value is known only at run time. Branch on it with `when` or `select`.")
+
+    __radd__, __rmul__, __rsub__ = __add__, __mul__, _arithmetic("fsub", "sub", swap=True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", swap=True)
+    __floordiv__, __mod__ = _arithmetic("", "udiv"), _arithmetic("", "urem")
+    __and__, __or__ = _arithmetic("", "and_"), _arithmetic("", "or_")
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
+    __eq__, __ne__ = _comparison("=="), _comparison("!=")  # type: ignore[assignment]
+
+    def lane(self, index: int) -> Any:
+        spread = isinstance(self.raw.type, ir.VectorType)
+        return Stage.builder.extract_element(self.raw, I32(index)) if spread else self.raw
+
+
+def real(number: float) -> Value:
+    return Value(_constant(wide(Stage.real), number))
+
+
+def integer(number: int | Value) -> Value:
+    return number if isinstance(number, Value) else Value(I64(number))
+
+
+def to_real(number: int | Value) -> Value:
+    return real(number) if isinstance(number, int) else Value(Stage.builder.sitofp(number.raw, Stage.real))
+
+
+def spread_real(number: Value) -> Value:
+    """One float64, as a real in every lane."""
+    return Value(splat(number.raw if Stage.real is F64 else Stage.builder.fptrunc(number.raw, Stage.real)))
+
+
+def truncated(number: Value) -> Value:
+    return Value(Stage.builder.fptosi(number.raw, I64))
+
+
+def first_lane(value: Value) -> Value:
+    return Value(value.lane(0))
+
+
+def flag(truth: bool) -> Value:
+    value = Value(_constant(wide(ir.IntType(1)), truth))
+    value.known = truth
+    return value
+
+
+def lane_numbers() -> Value:
+    return Value(I64(0) if Stage.lanes == 1 else ir.Constant(wide(I64), list(range(Stage.lanes))))
+
+
+def select(condition: Value, chosen: Any, other: Any) -> Value:
+    raws = _alike(chosen, other)
+    if isinstance(condition.raw.type, ir.VectorType):
+        raws = [splat(raw) for raw in raws]
+    if condition.known is not None:
+        return Value(raws[0] if condition.known else raws[1])
+    return intact(Value(Stage.builder.select(condition.raw, *raws)))
+
+
+def intact(value: Value) -> Value:
+    """Make LLVM build the vector before it stores it.
+
+    It would turn a select into a masked store, which is ten times slower on AMD, and a gather into several narrow
+    stores, which the next wide load has to wait for.
+    """
+    return value if value.integral or Stage.lanes == 1 else _intrinsic("arithmetic.fence", value)
+
+
+def sqrt(value: Value) -> Value:
+    return _intrinsic("sqrt", value)
+
+
+def maximum(first: Value, second: Any) -> Value:
+    return select(first > second, first, second)
+
+
+def minimum(first: Value, second: Any) -> Value:
+    return select(first < second, first, second)
+
+
+def ratio(top: Any, bottom: Value) -> Value:
+    return select(bottom != 0, top / bottom, 0)
+
+
+def shrunk(value: Value, rate: Value) -> Value:
+    """value · rate, or zero near underflow. It would otherwise stick at a subnormal, which is slow ever after."""
+    product = value * rate
+    return select((product > (1e-290 if Stage.real is F64 else 1e-34)) | (rate == 1), product, 0)
+
+
+def power(base: Value, exponent: Value | int, most: int) -> Value:
+    """base ** exponent by squaring, for whole exponents up to `most`."""
+    result = real(1)
+    for bit in range(most.bit_length()):
+        result = select((integer(exponent) & (1 << bit)) != 0, result * base, result)
+        base = base * base
+    return result
+
+
+def some(condition: Value) -> Value:
+    """Whether the condition holds in any lane."""
+    if not isinstance(condition.raw.type, ir.VectorType):
+        return condition
+    return Value(Stage.builder.bitcast(condition.raw, ir.IntType(Stage.lanes))) != 0
+
+
+def every(condition: Value) -> Value:
+    return ~some(~condition)

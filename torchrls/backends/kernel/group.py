@@ -1,0 +1,98 @@
+"""A group of estimators, one to a lane: access to their fields, and the values that the phases of a step share."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ...core.state import WARNED, Count
+from ..jit.control import loop, rarely, span
+from ..jit.memory import Array, Records, Tile, assign
+from ..jit.target import Task
+from ..jit.values import F64, I64, Value, in_place, integer, ratio, select, spread_real, truncated
+from .spec import FIELDS, NUMBERS, Spec
+
+AddToRSS = Callable[[Any, Value], None]  # Called with each output and the rise in its residual sum of squares.
+
+
+class Group:
+    # Set by each step for the phases that follow.
+    steps: Value  # The number of steps before this one.
+    active: Value  # The lanes that take this step. The others have λ = 1 and rows of zeros.
+    rate: Value
+
+    def __init__(self, spec: Spec, table: Value, task: Task) -> None:
+        self.spec, self.n, self.m, self.limits = spec, spec.n, spec.m, spec.limits
+        self.table, self.work, self.first, self.flags = table, task.work, task.first, task.flags
+        self.closing: list[Callable[[], None]] = []
+        self.theta = self.loaded("theta", spec.n * spec.m)
+
+    def _entry(self, index: int, kind: Any = I64) -> Value:
+        return Records.at(self.table, index, 0, kind).scalar()
+
+    def field(self, name: str, size: int | None = None, kind: Any = None) -> Records:
+        """A field where it lies. Without a `size`, its stride is read at run time, and is zero if it is shared."""
+        index = 2 * FIELDS.index(name)
+        stride = self._entry(index + 1) if size is None else size
+        return Records.at(self._entry(index), self.first * stride, stride, kind)
+
+    def loaded(self, name: str, size: int) -> Array:
+        """A field copied to a tile now and back after the last step."""
+        array = self._copied(self.field(name, size), size)
+        if not in_place():
+            self.closing.append(lambda: self.field(name, size).write(size, array.__getitem__))
+        return array
+
+    def constant(self, name: str, size: int) -> Array:
+        return self._copied(self.field(name), size)
+
+    def _copied(self, records: Records, size: int) -> Array:
+        if in_place():
+            return records
+        tile = self.work.tile(size)
+        records.read(size, tile.__setitem__)
+        return tile
+
+    def number(self, name: str) -> Value:
+        return spread_real(self._entry(2 * len(FIELDS) + NUMBERS.index(name), F64))
+
+    def whole_number(self, name: str) -> Value:
+        return truncated(self._entry(2 * len(FIELDS) + NUMBERS.index(name), F64))
+
+    def count(self, what: Count, where: Value, times: Value | int = 1) -> None:
+        with rarely(where):
+            counts = self.field("counts", len(Count), I64)
+            assign(counts, int(what), counts[int(what)] + times, where)
+            self.flags.value = self.flags.value | integer((what in WARNED) << what)
+
+    def limit_downdate(self, weight: Value, variance: Value) -> tuple[Value, Value]:
+        """The share of information left by removing a row, and the weight that leaves at least the margin."""
+        left = 1 - weight * variance
+        return left, select(left > self.limits.margin, weight, (1 - self.limits.margin) / variance)
+
+    def set_targets(self, row: Tile, theta: Array) -> None:
+        """Give a row the targets that `theta` fits exactly."""
+        n, m = self.n, self.m
+        for k in span(m):
+            row[n + k] = row[0] * theta[k]
+        for i in span(1, n):
+            for k in span(m):
+                row[n + k] = row[n + k] + row[i] * theta[i * m + k]
+
+    def add_linear(self, form: Any, linear: Callable[[Any], Value]) -> None:
+        """Add −2 · linearᵀθ to a form's cost. `linear` gives its entries in θ's order."""
+        column = self.work.tile(self.n)
+        for k in loop(0, self.m):
+            for i in span(self.n):
+                column[i] = linear(i * self.m + k)
+            form.add_linear(column, k)
+
+    def centre(self, means: Array, row: Tile, weight: Value, unit: Value | None = None) -> Value:
+        """Centre a row in place, move the means, and return the row's new weight. A negative weight takes it out."""
+        before, share = means[0], weight if unit is None else weight * unit
+        after = before + (share if unit is None else share * unit)
+        step, first = ratio(share, after), (before == 0) & (share != 0)
+        for i in span(self.n + self.m):
+            mean, value = means[1 + i], row[i]
+            row[i] = value - (mean if unit is None else unit * mean)
+            means[1 + i] = select(first, value * step, mean + step * row[i])
+        means[0] = after
+        return select(after != 0, weight * (before / after), weight)

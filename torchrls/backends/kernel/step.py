@@ -1,0 +1,184 @@
+"""The kernel: for each group of estimators, load the state, take every step, and store it."""
+
+import math
+
+from ... import forgetting, robust
+from ...core.state import Count, Gauge
+from ...tensors import linalg
+from ..jit.control import Variable, fence, rarely, repeat, span, total, when
+from ..jit.memory import Array
+from ..jit.program import Program
+from ..jit.target import Arguments, Task
+from ..jit.values import I64, Value, every, first_lane, in_place, integer, maximum, real, select
+from .covariance import Covariance
+from .data import Data, scratch_entries
+from .drift import RandomWalk, forget_by_direction
+from .factor import Factor
+from .group import Group
+from .parts import Huber, Resetting, TwoWindows
+from .penalty import Penalty
+from .spec import ARGUMENTS, Spec
+from .statistics import Statistics
+from .window import Window
+
+
+def write(spec: Spec, given: Arguments, task: Task) -> None:
+    group = Group(spec, given["table"], task)
+    Steps(group, given, task.owned).run()
+    for close in group.closing:
+        close()
+
+
+class Steps:
+    """One group's state, and the phases of a step in the order that `reference.step` takes them."""
+
+    def __init__(self, group: Group, given: Arguments, owned: Value) -> None:
+        spec, n, m = group.spec, group.n, group.m
+        self.group, self.given, self.spec = group, given, spec
+        self.steps = Variable(group.field("steps", 1, I64)[0])
+        group.closing.append(lambda: group.field("steps", 1, I64).__setitem__(0, self.steps.value))
+        self.statistics = Statistics(group)
+        self.data = data = Data(group, given, owned, self.statistics.means)
+        self.form: Covariance | Factor
+        if spec.form == "covariance":
+            self.form = Covariance(group)
+        else:
+            energy = self.statistics.energy if spec.diffuse else None
+            self.form = Factor(group, group.loaded("factor", n * n), group.loaded("rotated", n * m), energy)
+        self.walk = RandomWalk(group, self.form) if spec.drift == "RandomWalk" else None
+        self.rule = TwoWindows(group) if spec.rule else None
+        self.huber = Huber(group) if spec.robust else None
+        self.resetting = Resetting(group, data.base_rate) if spec.resetting else None
+        self.penalty = Penalty(group, data) if spec.reads_prior else None
+        self.window = Window(group, data) if spec.window else None
+
+    def run(self) -> None:
+        time, end = Variable(integer(0), spread=False), self.given["steps"]
+        for _ in repeat(lambda: time.value < end):
+            if self.spec.has_ordinary_loop and not in_place():
+                self.take_ordinary(time)
+            with when(time.value < end):
+                self.group.steps = self.steps.value
+                fence()
+                self.data.read(time.value)
+                self.take(time.value)
+                self.steps.value = select(self.group.active, self.steps.value + 1, self.steps.value)
+                self.record(time.value)
+                time.value += 1
+
+    def take_ordinary(self, time: Variable) -> None:
+        """Take steps for as long as they are ordinary, and every lane has the same count of steps if a part reads it.
+
+        The phases are written out again with those facts as constants, so masks fold away and rings need one index.
+        """
+        given, start, steps = self.given, time.value, self.steps.value
+        common = first_lane(steps) if self.spec.counts_steps else steps
+        bare = (given["weight"] | given["mask"] | given["rate"] | given["theta"] | given["P"]) == 0
+        with when(bare & every(self.data.owned & (steps == common))):
+            for _ in repeat(lambda: time.value < given["steps"], lambda: every(self.data.read_ordinary(time.value))):
+                self.group.steps = common + (time.value - start)
+                self.take(time.value)
+                time.value += 1
+            self.steps.value = steps + (time.value - start)
+
+    def take(self, time: Value) -> None:
+        """Take a step whose rows have been read."""
+        data, statistics = self.data, self.statistics
+        fence()
+        self.choose_rate(time)
+        statistics.compare(data)
+        if self.spec.rows == "mixed":
+            data.mix()
+        if self.window is not None:
+            self.window.keep_estimate()
+            self.window.begin(time, self.resetting)
+        if self.penalty is not None and self.spec.center_moves:
+            self.penalty.choose_center(time)
+        if self.walk is not None:
+            self.walk.apply(statistics.means)
+        excitation = statistics.centre(data, self.walk.Q if self.walk else None)
+        statistics.age(excitation, real(0) if data.quadratic else data.used)
+        self.absorb()
+        self.regularize(time)
+        self.finish()
+
+    def choose_rate(self, time: Value) -> None:
+        group, data, m, rate = self.group, self.data, self.group.m, self.data.rate
+        if self.huber is not None:
+            self.huber.weigh(data.rows, data.errors, data.weight)
+        if self.rule is not None:
+            if self.rule.pooled:
+                squares = total(lambda r: total(lambda k: data.errors(r)[k] * data.errors(r)[k], m), data.rows)
+                self.rule.entry[0] = squares / (m * maximum(data.used, 1))
+            else:
+                for r in span(data.rows):
+                    for k in span(m):
+                        self.rule.entry[r * m + k] = data.errors(r)[k]
+            rate = select(self.given["rate"] != 0, rate, maximum(self.rule.choose(), group.limits.eps))
+            group.count(Count.EVENTS, group.active & (rate < 1))
+        group.rate = select(group.active, rate, 1)
+        if self.rule is not None:
+            data.output("forgetting", time, 1)[0] = group.rate
+
+    def absorb(self) -> None:
+        group, form, data, energy = self.group, self.form, self.data, self.statistics.energy
+        if self.spec.drift is None:
+            form.forget(group.rate)
+        elif self.walk is None:
+            forget_by_direction(group, form, data)
+        if isinstance(form, Covariance):
+            if self.window is None:
+                group.count(Count.GUARDED, form.guard(energy))
+            else:
+                self.window.watch(form.inflation(energy))
+        if self.resetting is not None:
+            self.resetting.apply(form)
+        known: Array | None = data.errors(0) if self.spec.one_row and self.huber is None else None
+        for r in span(data.rows):
+            form.add(data.row(r), data.weight(r)[0], self.statistics.add_to_rss, known)
+
+    def regularize(self, time: Value) -> None:
+        """Change R and the centre, and add a quadratic's linear term."""
+        group, form, window, penalty, gauges = self.group, self.form, self.window, self.penalty, self.statistics.gauges
+        if penalty is not None and (self.spec.regularization or self.spec.penalty):
+            left = penalty.change(form, gauges[Gauge.PRIOR], time)
+            if window is None:
+                group.count(Count.SINGULAR, ~(left > group.limits.margin))
+            else:
+                window.watch_removal(left)
+        if penalty is not None and self.spec.center_moves:
+            penalty.move_center(form, gauges[Gauge.PRIOR])
+        if self.data.quadratic:
+            linear = self.data.input("linear", time, group.n * group.m)
+            group.add_linear(form, lambda i: select(group.active, linear[i], 0))
+
+    def finish(self) -> None:
+        """Slide the window, and leave θ solved."""
+        group, form, window, penalty, statistics = self.group, self.form, self.window, self.penalty, self.statistics
+        if window is not None:
+            window.leave(form, statistics.means)
+        ceiling = select(statistics.gauges[Gauge.DISCOUNT] < 1, group.limits.ceiling, group.limits.static_ceiling)
+        if isinstance(form, Factor):
+            ceiling = select(group.steps < 2 * group.n, math.inf, ceiling)
+            if window is None:
+                group.count(Count.GUARDED, form.guard(statistics.energy, ceiling, group.active))
+            form.solve(group.active)
+        if window is not None and penalty is not None:
+            group.count(Count.GUARDED, window.settle(form, statistics, penalty, ceiling))
+        if penalty is not None and self.spec.center:
+            penalty.remember()
+
+    def record(self, time: Value) -> None:
+        n, size, output = self.group.n, self.group.n * self.group.m, self.data.output
+        with rarely(self.given["theta"] != 0):
+            output("theta", time, size).write(size, self.group.theta.__getitem__)
+        with rarely(self.given["P"] != 0):
+            if isinstance(self.form, Covariance):
+                self.form.write(output("P", time, n * n))
+            else:
+                output("P", time, n * n).write(n * n, self.form.U.__getitem__)
+
+
+# The last four hold constants that the kernel is written with.
+_SOURCES = (__package__, Count.__module__, linalg.__name__, forgetting.__name__, robust.__name__)
+PROGRAM = Program(ARGUMENTS, write, scratch_entries, _SOURCES)

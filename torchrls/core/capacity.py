@@ -1,0 +1,35 @@
+"""Refuses what the device cannot hold."""
+
+import math
+import os
+
+import torch
+
+from .method import Method
+from .state import INTEGERS, Shapes
+
+
+def check_fits(method: Method, fields: Shapes, device: torch.device) -> None:
+    """Refuse a state that the device cannot hold, before allocating any of it."""
+    each = sum(math.prod(shape) * (8 if name in INTEGERS else method.dtype.itemsize) for name, shape in fields.items())
+    needed, available = method.size * each + 2 * method.n**2 * method.dtype.itemsize, _memory(device)
+    if needed > available:
+        raise MemoryError(
+            f"The state of {method.size:,} estimators with {method.n:,} features needs {needed / 2**30:,.1f} GiB, "
+            f"but {device} has {available / 2**30:,.1f} GiB. Use fewer estimators or features, a shorter window or "
+            "float32, or shard the fleet over devices."
+        )
+
+
+@torch.compiler.assume_constant_result
+def _memory(device: torch.device) -> float:
+    if device.type == "cuda" and torch.cuda.is_available():
+        return torch.cuda.get_device_properties(device).total_memory
+    if device.type != "cpu" or not hasattr(os, "sysconf"):
+        return math.inf
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    try:
+        with open("/sys/fs/cgroup/memory.max") as limit:
+            return min(physical, int(limit.read()))
+    except (OSError, ValueError):
+        return physical

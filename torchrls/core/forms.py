@@ -1,0 +1,193 @@
+"""The two ways to hold a least-squares fit, in plain torch. Every operation rebinds and none writes in place."""
+
+import torch
+from torch import Tensor
+
+from ..tensors.branchless import pick, ratio, root
+from ..tensors.linalg import cholesky, diagonal, identity, inverse, solve_lower, solve_upper, symmetric
+from ..tensors.tracing import maybe
+from .limits import Limits
+from .rows import Rows, toward
+
+
+def _downdate_factor(taken: Tensor, margin: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Factor I − share · taken, where share is 1 unless that would leave a direction with no information.
+
+    Returns the lower factor, the square root of the share, and which estimators would have turned singular.
+    """
+    eye = identity(taken)
+    share = torch.ones_like(taken[:, :1, :1])
+    factor, info = torch.linalg.cholesky_ex(eye - taken)
+    singular = (info != 0) | ~(diagonal(factor).square() > margin).all(-1)
+    if maybe(singular):
+        share = pick(singular, share - margin, 1)
+        share = pick(torch.linalg.cholesky_ex(eye - share * taken.detach()).info == 0, share, 0)
+        factor = cholesky(eye - share * taken)
+    return factor, share.sqrt(), singular
+
+
+class Covariance:
+    """θ and P."""
+
+    def __init__(self, theta: Tensor, P: Tensor, limits: Limits) -> None:
+        self.theta, self.P, self.limits = theta, P, limits
+        self.n = theta.shape[1]
+
+    def fields(self) -> dict[str, Tensor]:
+        return {"theta": self.theta, "P": self.P}
+
+    def forget(self, rate: Tensor) -> None:
+        self.P = self.P / rate[:, None, None]
+
+    def add(self, rows: Rows) -> Tensor:
+        """Absorb rows. Returns the rise in the residual sum of squares (RSS), for each output."""
+        x, error = self._errors(rows)
+        if x.shape[1] > self.n:
+            information = cholesky(inverse(self.P) + x.mT @ x)
+            half = solve_lower(information, identity(self.P))
+            move = half.mT @ (half @ (x.mT @ error))
+            self.theta, self.P = self.theta + move, symmetric(half.mT @ half)
+            return (error * (error - x @ move)).sum(1).clamp(min=0)
+        gain = x @ self.P
+        spread = gain @ x.mT
+        return self._correct(cholesky(spread + identity(spread)), gain, error, 1)
+
+    def remove(self, rows: Rows) -> Tensor:
+        """Take out rows absorbed before. Returns which estimators would have had no information left."""
+        x, error = self._errors(rows)
+        gain = x @ self.P
+        factor, share, singular = _downdate_factor(gain @ x.mT, self.limits.margin)
+        self._correct(factor, gain * share, error * share, -1)
+        return singular
+
+    def _errors(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        scaled = rows.scaled()
+        x = scaled[..., : self.n]
+        return x, scaled[..., self.n :] - x @ self.theta
+
+    def _correct(self, factor: Tensor, gain: Tensor, error: Tensor, sign: int) -> Tensor:
+        gain, innovation = solve_lower(factor, gain), solve_lower(factor, error)
+        self.theta = torch.baddbmm(self.theta, gain.mT, innovation, alpha=sign)
+        self.P = symmetric(torch.baddbmm(self.P, gain.mT, gain, alpha=-sign))
+        return innovation.square().sum(1)
+
+    def add_linear(self, linear: Tensor) -> None:
+        """Add −2 · linearᵀθ to the cost."""
+        self.theta = self.theta + self.P @ linear
+
+    def add_process_noise(self, Q: Tensor) -> None:
+        self.P = symmetric(self.P + Q)
+
+    def guard(self, energy: Tensor) -> Tensor:
+        """Add information along each feature whose variance is too large for its energy. θ stays where it is."""
+        energy = energy.detach().clamp(min=self.limits.floor)
+        wound_up = diagonal(self.P) * energy > self.limits.ceiling
+        acted = wound_up.any(-1)
+        if maybe(acted):
+            # Going through P⁻¹ cancels nothing, however far a variance has to fall.
+            added = torch.diag_embed(torch.where(wound_up, energy / self.limits.target, 0))
+            self.P = pick(acted, inverse(inverse(pick(acted, self.P, identity(self.P))) + added), self.P)
+        return acted
+
+    def covariance(self) -> Tensor:
+        return self.P
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        return solve_lower(cholesky(self.P), vectors)
+
+    def variance(self, x: Tensor) -> Tensor:
+        return ((x @ self.P) * x).sum(-1).clamp(min=0)
+
+
+class Factor:
+    """An upper-triangular U with UᵀU = P⁻¹, and z = Uθ. `theta` keeps its old value until `fields` solves for it.
+
+    `energy` is given only when there is no prior. U may then have zero rows, and it tells pivots from rounding error.
+    """
+
+    def __init__(self, theta: Tensor, U: Tensor, z: Tensor, limits: Limits, energy: Tensor | None = None) -> None:
+        self.theta, self.U, self.z, self.limits, self.energy = theta, U, z, limits, energy
+        self.n = theta.shape[1]
+
+    def fields(self) -> dict[str, Tensor]:
+        # A coordinate that nothing determines yet keeps its value.
+        theta = solve_upper(self._regular(), pick(diagonal(self.U) == 0, self.theta, self.z))
+        return {"theta": theta, "factor": self.U, "rotated": self.z}
+
+    def _regular(self) -> Tensor:
+        return self.U + torch.diag_embed((diagonal(self.U) == 0).to(self.U.dtype))
+
+    def forget(self, rate: Tensor) -> None:
+        scale = root(rate)[:, None, None]
+        self.U, self.z = self.U * scale, self.z * scale
+
+    def add(self, rows: Rows) -> Tensor:
+        if self.energy is not None:
+            return self._reflect(rows.scaled(), self.limits.negligible * self.energy.sqrt())
+        scaled = rows.scaled()
+        Q, U = torch.linalg.qr(torch.cat([self.U, scaled[..., : self.n]], 1))
+        targets = torch.cat([self.z, scaled[..., self.n :]], 1)
+        z = Q.mT @ targets
+        flip = diagonal(U) < 0
+        self.U, self.z = pick(flip, -U, U), pick(flip, -z, z)
+        return (targets - Q @ z).square().sum(1)
+
+    def _reflect(self, rest: Tensor, negligible: Tensor) -> Tensor:
+        """Householder's QR a column at a time, which unlike LAPACK's can leave a pivot at exactly zero."""
+        old, new = torch.cat([self.U, self.z], -1), []
+        for i in range(self.n):
+            row, column = old[:, i : i + 1], rest[..., i : i + 1]
+            pivot, size = row[..., i : i + 1], column.square().sum(1, True)
+            idle = (size == 0) | ((pivot == 0) & (size <= negligible[:, i, None, None].square()))
+            length = root(pivot.square() + size)
+            turned = torch.where(idle, row, ratio(pivot * row + column.mT @ rest, length))
+            rest = rest - torch.where(idle, 0, column) * ratio(row + turned, pivot + length)
+            new.append(turned)
+        both = torch.cat(new, 1)
+        self.U, self.z = both[..., : self.n].triu(), both[..., self.n :]
+        return rest[..., self.n :].square().sum(1)
+
+    def remove(self, rows: Rows) -> Tensor:
+        scaled = rows.scaled()
+        white = solve_lower(self._regular().mT, scaled[..., : self.n].mT)
+        factor, share, singular = _downdate_factor(white @ white.mT, self.limits.margin)
+        self.U = factor.mT @ self.U
+        self.z = solve_lower(factor, self.z - share.square() * (white @ scaled[..., self.n :]))
+        return singular
+
+    def add_linear(self, linear: Tensor) -> None:
+        self.z = self.z + pick(diagonal(self.U) != 0, solve_lower(self._regular().mT, linear), 0)
+
+    def add_process_noise(self, Q: Tensor) -> None:
+        # (P + Q)⁻¹ = Uᵀ(I + UQUᵀ)⁻¹U. Factoring the middle from its last row up keeps U upper triangular.
+        middle = cholesky((identity(self.U) + self.U @ Q @ self.U.mT).flip(1, 2)).flip(1, 2)
+        self.U, self.z = solve_upper(middle, self.U), solve_upper(middle, self.z)
+
+    def guard(self, energy: Tensor, ceiling: Tensor, diffuse: bool) -> Tensor:
+        """Hold θ at its old value along each feature whose pivot is too small for its energy."""
+        energy = energy.detach().clamp(min=self.limits.floor)
+        pivots = diagonal(self.U)
+        # A zero pivot is an honest state only when there is no prior.
+        wound_up = torch.where(pivots == 0, not diffuse, pivots.square() * ceiling[:, None] < energy)
+        acted = wound_up.any(-1)
+        if maybe(acted):
+            U, z = self.U, self.z
+            self.add(toward(identity(U)[None], self.theta, torch.where(wound_up, energy / self.limits.target, 0)))
+            self.U, self.z = pick(acted, self.U, U), pick(acted, self.z, z)
+        return acted
+
+    def covariance(self) -> Tensor:
+        """P, or infinite variances while the data has not determined every coordinate."""
+        half = solve_upper(self._regular(), identity(self.U))
+        unknown = torch.diag_embed(torch.full_like(diagonal(half), torch.inf))
+        return pick((diagonal(self.U) != 0).all(-1), symmetric(half @ half.mT), unknown)
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        return self.U @ vectors
+
+    def variance(self, x: Tensor) -> Tensor:
+        white = solve_lower(self._regular().mT, x.mT)
+        return torch.where((diagonal(self.U) != 0).all(-1, True), white.square().sum(1), torch.inf)
+
+
+Fit = Covariance | Factor

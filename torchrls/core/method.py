@@ -1,0 +1,136 @@
+"""Everything about an estimator that is fixed at construction, and the refusal of combinations with no meaning."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+
+from ..center import Center
+from ..checks.arrays import as_real
+from ..checks.settings import one_of, whole
+from ..forgetting import Directional, Forgetting, RandomWalk
+from ..regularization import Regularization
+from ..resetting import CyclicResetting, Resetting
+from ..robust import Huber
+from ..tensors.tracing import has_values
+from .limits import Limits, limits
+
+
+@dataclass(frozen=True)
+class Method:
+    n: int
+    m: int
+    scalar: bool  # out_features is None, so θ and y have no output axis.
+    batch: tuple[int, ...]
+    bias: bool
+    diffuse: bool  # P0 is infinite.
+    rule: Forgetting | None
+    drift: RandomWalk | Directional | None
+    resetting: Resetting | None
+    regularization: Regularization | None
+    center: Center | None
+    robust: Huber | None
+    window: int | None
+    form: str
+    dtype: torch.dtype
+    limits: Limits
+
+    @property
+    def size(self) -> int:
+        """The number of estimators."""
+        return math.prod(self.batch)
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return () if self.scalar else (self.m,)
+
+
+def make_method(
+    in_features: int,
+    out_features: int | None,
+    *,
+    P0: Any,
+    batch_shape: Any = (),
+    bias: bool = False,
+    forgetting: Any = 1.0,
+    resetting: Resetting | None = None,
+    regularization: Regularization | None = None,
+    center: Center | None = None,
+    robust: Huber | None = None,
+    window: int | None = None,
+    form: str | None = None,
+    dtype: torch.dtype = torch.float64,
+) -> Method:
+    one_of(dtype, "dtype", (torch.float64, torch.float32))
+    form = one_of(form, "form", (None, "covariance", "qr")) or ("covariance" if dtype == torch.float64 else "qr")
+    for name, part, kind, example in (
+        ("resetting", resetting, Resetting, "ExponentialResetting()"),
+        ("regularization", regularization, Regularization, "Fading(0.99); set a constant strength with P0"),
+        ("center", center, Center, "Lagged(); set a constant centre with theta0"),
+        ("robust", robust, Huber, "Huber()"),
+    ):
+        if part is not None and not isinstance(part, kind):
+            raise TypeError(f"{name} must be None or a part, but is {part!r}. Try torchrls.{example}.")
+    if isinstance(batch_shape, numbers.Integral):
+        batch_shape = (batch_shape,)
+    method = Method(
+        n=whole(in_features, "in_features"),
+        m=1 if out_features is None else whole(out_features, "out_features"),
+        scalar=out_features is None,
+        batch=tuple(whole(size, "each size in batch_shape", 0) for size in batch_shape),
+        bias=bool(one_of(bias, "bias", (False, True))),
+        diffuse=_is_infinite(P0),
+        rule=forgetting if isinstance(forgetting, Forgetting) else None,
+        drift=forgetting if isinstance(forgetting, (RandomWalk, Directional)) else None,
+        resetting=resetting,
+        regularization=regularization,
+        center=center,
+        robust=robust,
+        window=None if window is None else whole(window, "window"),
+        form=form,
+        dtype=dtype,
+        limits=limits(dtype, form),
+    )
+    _check_combination(method)
+    return method
+
+
+def _is_infinite(P0: Any) -> bool:
+    given = as_real(P0, "P0")
+    return given.ndim == 0 and has_values(given) and bool(given == math.inf)
+
+
+CYCLIC_NEEDS_CONSTANT = (
+    "CyclicResetting needs a constant forgetting factor, since its weights look a whole cycle ahead. "
+    "Use ExponentialResetting with a varying one."
+)
+
+
+def _check_combination(method: Method) -> None:
+    if method.rule is not None and isinstance(method.resetting, CyclicResetting):
+        raise ValueError(CYCLIC_NEEDS_CONSTANT)
+    if method.drift is not None:
+        for name in ("resetting", "regularization", "center", "window"):
+            if getattr(method, name) is not None:
+                raise ValueError(
+                    f"{type(method.drift).__name__} changes P directly instead of discounting the cost, so it cannot "
+                    f"be combined with {name}. Use a number or FTest as forgetting."
+                )
+    if not method.diffuse:
+        return
+    if method.form != "qr":
+        raise ValueError("P0=inf has no covariance to start from. Pass form='qr', or a finite P0.")
+    if method.regularization is not None or method.center is not None or isinstance(method.drift, Directional):
+        raise ValueError("P0=inf leaves no prior to fade, centre or forget by direction. Pass a finite P0.")
+    if method.resetting is not None and method.resetting.P_inf is None:
+        raise ValueError("With P0=inf, resetting has nothing to return to. Give it a finite P_inf.")
+
+
+class RunOptions(NamedTuple):
+    """The arguments that say how steps are taken, and not what they compute. A checkpoint does not depend on them."""
+
+    backend: str
+    on_invalid: str
+    sync: bool | None

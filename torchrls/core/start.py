@@ -1,0 +1,176 @@
+"""Where an estimator starts: the settings that are tensors, each field's first value, and a covariance reset."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks.arrays import as_real
+from ..checks.settings import as_matrix, check_rates
+from ..checks.warning import warn
+from ..forgetting import Directional, RandomWalk
+from ..regularization import Fading
+from ..resetting import LOOSE, CyclicResetting, ExponentialResetting
+from ..tensors.branchless import pick
+from ..tensors.linalg import cholesky, diagonal, identity, solve_lower
+from ..tensors.tracing import has_values
+from .capacity import check_fits
+from .diagnostics import extremes
+from .method import Method
+from .state import INTEGERS, Count, Gauge, Shapes, State, late_shapes, penalty_rows, shapes
+
+
+def make_constants(method: Method, P0: Any, theta0: Any, forgetting: Any) -> State:
+    """The settings that are tensors, in float64 and where they were given."""
+    n, m, batch = method.n, method.m, method.batch
+    constants = {"rate": _rate(method, forgetting), "theta0": _theta0(method, theta0)}
+    if method.diffuse:
+        constants["prior"] = torch.zeros(1, n, n, dtype=torch.float64, device="cpu")
+    else:
+        constants["P0"] = as_matrix(P0, "P0", n, batch)
+        cyclic = method.regularization is not None and type(method.regularization) is not Fading
+        constants["prior"] = directions(constants["P0"], principal=cyclic)
+        check_range(constants["P0"], "P0", method)
+    constants["prior_energy"] = constants["prior"].square().sum(1)
+    if method.resetting is not None:
+        P_inf = method.resetting.P_inf
+        constants["P_inf"] = constants["P0"] if P_inf is None else as_matrix(P_inf, "P_inf", n, batch)
+        constants["reset_rows"] = directions(constants["P_inf"], type(method.resetting) is not ExponentialResetting)
+    if isinstance(method.drift, RandomWalk):
+        constants["Q"] = as_matrix(method.drift.Q, "Q", n, batch, singular=True)
+    if method.bias:
+        constants["means0"] = torch.zeros(1, 1 + n + m, dtype=torch.float64, device="cpu")
+    return constants
+
+
+def check_range(P0: Tensor, name: str, method: Method) -> None:
+    low, high = 1 / method.limits.largest, method.limits.largest
+    if has_values(P0) and ((diagonal(P0) < low) | (diagonal(P0) > high)).any():
+        raise ValueError(
+            f"{name} must lie between {low:.0e} and {high:.0e} in {method.dtype}. For no prior, use P0=math.inf."
+        )
+
+
+def _rate(method: Method, forgetting: Any) -> Tensor:
+    if method.rule is not None or method.drift is not None:
+        forgetting = method.drift.rate if isinstance(method.drift, Directional) else 1.0
+    rate = as_real(forgetting, "forgetting").double()
+    if rate.shape not in ((), method.batch):
+        raise ValueError(
+            f"forgetting has shape {tuple(rate.shape)}, but must be a number or have batch_shape {method.batch}."
+        )
+    check_rates(rate)
+    if isinstance(method.resetting, CyclicResetting) and has_values(rate) and rate.numel():
+        digits = -method.n * math.log10(rate.min().item())
+        cause = f"CyclicResetting lets P swing by forgetting^-n = 1e{digits:.0f} in each cycle of {method.n} steps"
+        remedy = "Raise forgetting, or use ExponentialResetting."
+        if digits > -math.log10(method.limits.eps):
+            raise ValueError(f"{cause}, which is out of range for {method.dtype}. {remedy}")
+        if digits > -math.log10(LOOSE):
+            warn(f"{cause}, so its bounds are loose. {remedy}")
+    return rate.reshape(-1)
+
+
+def _theta0(method: Method, theta0: Any) -> Tensor:
+    one = (method.n, *method.outputs)
+    given = torch.zeros(one, device="cpu") if theta0 is None else as_real(theta0, "theta0")
+    if given.shape not in (one, (*method.batch, *one)):
+        raise ValueError(f"theta0 has shape {tuple(given.shape)}, but must be {one} or {(*method.batch, *one)}.")
+    if has_values(given) and not given.isfinite().all():
+        raise ValueError("theta0 holds NaN or infinity. Give finite values.")
+    return given.double().reshape(-1, method.n, method.m)
+
+
+def directions(P: Tensor, principal: bool = False) -> Tensor:
+    """Rows V with VᵀV = P⁻¹: upper triangular, or along P's eigenvectors if `principal`.
+
+    A diagonal P gives a diagonal V either way, so cyclic methods visit it in coordinate order.
+    """
+    axes = torch.diag_embed(diagonal(P).rsqrt())
+    is_diagonal = torch.count_nonzero(P.detach(), (1, 2)) == P.shape[-1]
+    if has_values(P) and (principal or not P.requires_grad) and is_diagonal.all():
+        return axes
+    if not principal:
+        return solve_lower(cholesky(P.flip(1, 2)), identity(P)).flip(1, 2)
+    values, vectors = torch.linalg.eigh(P)
+    return pick(is_diagonal, axes, (vectors * values.rsqrt()[:, None, :]).mT.flip(1))
+
+
+def initial(method: Method, constants: State, fields: Shapes) -> State:
+    """The first value of each of `fields`, with a leading axis of B or 1."""
+    theta, like = constants["theta0"], constants["prior"]
+    gauges = like.new_zeros(1, len(Gauge))
+    gauges[:, [Gauge.DISCOUNT, Gauge.PRIOR]] = 1
+    gauges[:, Gauge.WARMUP] = method.n + method.bias
+    first = {"theta": theta, "center": theta, "penalty": like, "energy": constants["prior_energy"], "gauges": gauges}
+    if method.form == "covariance":
+        first["P"] = constants["P0"]
+    else:
+        first["factor"] = like if method.regularization is None else directions(constants["P0"])
+        first["rotated"] = first["factor"] @ theta
+    if method.bias:
+        first["means"] = first["base_means"] = constants["means0"]
+    for name, shape in fields.items():
+        if name not in first:
+            value = name in ("strength", "rates", "base_discount")
+            dtype = torch.int64 if name in INTEGERS else like.dtype
+            first[name] = torch.full((1, *shape), value, dtype=dtype, device=like.device)
+    return {name: first[name] for name in fields}
+
+
+def first_state(method: Method, constants: State, device: torch.device) -> State:
+    """The constants on `device`, and a view of every field's first value."""
+    constants, fields = {name: value.to(device, method.dtype) for name, value in constants.items()}, shapes(method)
+    first = initial(method, constants, fields)
+    return {name: value.expand(method.size, *fields[name]) for name, value in first.items()} | constants
+
+
+def grown(method: Method, state: State, rows: int, needs: tuple[str, ...]) -> State:
+    """The fields to add or replace before a step of `rows` rows that `needs` some of the late fields."""
+    size, like, new = state["steps"].shape[0], state["theta"], {}
+    for name in needs:
+        if name == "penalty" and name not in state:
+            new[name] = penalty_rows(state).expand(size, -1, -1)
+        elif name == "center" and name not in state:
+            new[name] = state["theta0"].expand(size, -1, -1)
+        elif name not in state:
+            new[name] = like.new_zeros(size, *late_shapes(method)[name])
+    if "ring" in state and rows > state["ring"].shape[2]:
+        check_fits(method, shapes(method, rows), like.device)
+        new["ring"] = torch.nn.functional.pad(state["ring"], (0, 0, 0, rows - state["ring"].shape[2]))
+    if method.rule is not None and tuple(method.rule.memory_shape(rows, method.m)) != state["memory"].shape[1:]:
+        if has_values(like) and state["steps"].any():
+            raise ValueError(
+                f"{type(method.rule).__name__} compares steps of one size, but this step has {rows} rows and earlier "
+                "ones had another number. Keep it fixed, or use FTest(statistic='pooled')."
+            )
+        wanted = shapes(method, rows)
+        new |= {name: like.new_zeros(size, *wanted[name]) for name in ("memory", "sums") if name in wanted}
+    return new
+
+
+def after_reset(method: Method, state: State, P: Tensor | None) -> State:
+    """Replace the whole cost by (θ − θ̂)ᵀP⁻¹(θ − θ̂), at the current estimate θ̂. None means no prior at all."""
+    theta = state["theta"]
+    rows = torch.zeros_like(state["prior"]) if P is None else directions(P).to(theta)
+    rows = rows.expand(theta.shape[0], -1, -1)
+    new = {"energy": rows.square().sum(1), "gauges": state["gauges"].clone(), "counts": state["counts"].clone()}
+    if P is not None and method.form == "covariance":
+        new["P"] = P.to(theta)
+    else:
+        new |= {"factor": rows, "rotated": rows @ theta}
+    new["reset_range"] = theta.new_zeros(1, 2) if P is None else 1 / torch.stack(extremes(P)[::-1], 1).to(theta)
+    new["gauges"][:, Gauge.DISCOUNT] = 1
+    new["gauges"][:, [Gauge.PRIOR, Gauge.MEMORY]] = 0
+    new["counts"][:, Count.RESETS] += 1
+    new["counts"][:, Count.RESET_AT] = state["steps"]
+    if method.bias:
+        # The intercept keeps its value, and is as free to move as it was at the start.
+        new["means"] = torch.cat([state["means0"][:, :1].expand(theta.shape[0], 1), state["means"][:, 1:]], 1)
+    if method.window is not None:
+        new |= {name: torch.zeros_like(state[name]) for name in ("ring", "wear", "forces") if name in state}
+        new |= {"base": torch.cat([rows, rows @ theta], -1), "base_discount": torch.ones_like(state["base_discount"])}
+        if method.bias:
+            new["base_means"] = new["means"]
+    return new

@@ -1,0 +1,128 @@
+"""The tensors of an estimator, declared once: what each holds, and its shape.
+
+A state is a dict of fields. Evolving fields have a leading axis of B estimators; constants have B, or 1 if shared. The
+names are those of the saved format, so they stay. `shapes` says what each one holds.
+"""
+
+from enum import IntEnum
+
+from torch import Tensor
+
+from ..forgetting import TwoWindows
+from ..tensors.branchless import pick
+from .forms import Covariance, Factor, Fit
+from .method import Method
+
+State = dict[str, Tensor]
+Shapes = dict[str, tuple[int, ...]]
+
+CONSTANTS = ("rate", "P0", "prior", "prior_energy", "P_inf", "reset_rows", "Q", "theta0", "means0")
+INTEGERS = ("steps", "counts")
+BY_OUTPUT = ("theta", "rotated", "noise", "means", "center", "history", "ring", "base", "base_means", "forces")
+
+
+class Gauge(IntEnum):
+    """The columns of `gauges`."""
+
+    DISCOUNT = 0  # The product of every λ since the start, or since the covariance was reset.
+    PRIOR = 1  # The same, but zero after such a reset, which replaces the regularization.
+    MEMORY = 2  # The discounted number of steps.
+    RATE = 3  # The latest λ.
+    EXCITATION = 4  # The latest step's Σ weight · ‖x‖².
+    PEAK = 5  # Its largest value.
+    DEGREES = 6  # The discounted number of rows behind `noise`.
+    WARMUP = 7  # The rows still needed before an error says anything about the noise.
+
+
+class Count(IntEnum):
+    """The columns of `counts`."""
+
+    SKIPPED = 0
+    GUARDED = 1
+    SINGULAR = 2  # Steps whose regularization could not be removed in full.
+    EVENTS = 3  # Steps on which a rule forgot.
+    RESETS = 4
+    RESET_AT = 5  # The step of the latest covariance reset.
+
+
+class Wear(IntEnum):
+    """The columns of `wear`, from which a kernel tells when a window's rounding errors call for a refit."""
+
+    DISCOUNT = 0  # The product of the λs in the window.
+    INFLATION = 1  # Σ variance × energy at the last refit. Zero forces a refit.
+    PEAK = 2  # The largest ‖θ‖² since then.
+
+
+WARNED = (Count.SKIPPED, Count.GUARDED, Count.SINGULAR)
+
+
+def shapes(method: Method, rows: int = 1) -> Shapes:
+    """One estimator's evolving fields, for steps of `rows` rows."""
+    n, m = method.n, method.m
+    fields: Shapes = {"theta": (n, m)}
+    fields |= {"P": (n, n)} if method.form == "covariance" else {"factor": (n, n), "rotated": (n, m)}  # U and Uθ.
+    fields |= {"steps": (), "counts": (len(Count),), "gauges": (len(Gauge),)}  # Running integers, and running reals.
+    fields["energy"] = (n,)  # Each feature's discounted sum of squares, which is the wind-up guard's scale.
+    fields["noise"] = (m,)  # The discounted residual sum of squares.
+    fields["reset_range"] = (2,)  # The least and greatest eigenvalue of P⁻¹ at the latest covariance reset.
+    if method.bias:
+        fields |= {"means": (1 + n + m,), "previous": (n,)}  # See `Means`. The latest x tells which features are stuck.
+    if method.rule is not None:
+        fields["memory"] = tuple(method.rule.memory_shape(rows, m))
+    if isinstance(method.rule, TwoWindows):
+        size = fields["memory"][-1]
+        fields["sums"] = (1 + 2 * (size + size * size),)  # The kernel's running sums over `memory`. Zeros mean stale.
+    if method.robust is not None:
+        fields["median"] = ()
+    if method.regularization is not None:
+        fields["strength"] = (n,)
+    if method.center is not None:
+        fields |= {"center": (n, m), "history": (method.center.steps, n, m)}
+    if method.window is not None:
+        fields |= {"ring": (method.window, rows, 2 + n + m), "rates": (method.window,)}  # `Rows.stored`, and each λ.
+        fields |= {"base": (n, n + m), "base_discount": ()}  # A factor of the terms that never leave the window.
+        fields["wear"] = (len(Wear),)
+        if method.bias:
+            fields["base_means"] = (1 + n + m,)
+    return fields
+
+
+def late_shapes(method: Method) -> Shapes:
+    """Fields that exist only once a call has given a regularization, a centre, or a quadratic within a window.
+
+    `penalty` holds rows V with VᵀV = R, and `forces` the linear term of each quadratic in the window.
+    """
+    n, m = method.n, method.m
+    return {"penalty": (n, n), "center": (n, m), "forces": (method.window or 0, n, m)}
+
+
+def fit_of(method: Method, state: State) -> Fit:
+    if method.form == "covariance":
+        return Covariance(state["theta"], state["P"], method.limits)
+    energy = state["energy"] if method.diffuse else None
+    return Factor(state["theta"], state["factor"], state["rotated"], method.limits, energy)
+
+
+def guarded_steps(counts: Tensor) -> Tensor:
+    return counts[..., Count.GUARDED] + counts[..., Count.SINGULAR]
+
+
+def penalty_rows(state: State) -> Tensor:
+    """Rows V with VᵀV = R_k, the regularization of the latest step."""
+    if "penalty" in state:
+        return state["penalty"]
+    return state["prior"] * state["strength"].sqrt()[..., None] if "strength" in state else state["prior"]
+
+
+def gather(state: State, index: Tensor) -> State:
+    return {
+        name: field if name in CONSTANTS and field.shape[0] == 1 else field.index_select(0, index)
+        for name, field in state.items()
+    }
+
+
+def overwrite(state: State, fields: State, where: Tensor | None = None) -> None:
+    """Copy `fields` into `state`, for every estimator or for those that `where` marks."""
+    for name, value in fields.items():
+        value = value.detach().expand_as(state[name])
+        state[name].copy_(value if where is None else pick(where.reshape(-1), value, state[name]))

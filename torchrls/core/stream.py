@@ -1,0 +1,96 @@
+"""What a call hands to a back end, and what it gets back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..tensors.allocation import allocate
+from .method import Method
+from .state import State, fit_of
+
+
+class Step(NamedTuple):
+    """What `update` and `run` return. In `run`, every field has a leading time axis.
+
+    Attributes:
+        prediction: Made before the step, shaped like y.
+        error: y − prediction, or zero where that is not finite.
+        forgetting: Each estimator's λ.
+        theta, P: Their values after each step, if recorded.
+    """
+
+    prediction: Tensor
+    error: Tensor
+    forgetting: Tensor
+    theta: Tensor | None = None
+    P: Tensor | None = None
+
+
+class Stream(NamedTuple):
+    """T steps of B estimators with p rows each. One step of it has the same fields without the time axis."""
+
+    x: Tensor  # (T, B, p, n)
+    y: Tensor  # (T, B, p, m)
+    weight: Tensor | None = None  # (T, B, p)
+    gamma: Tensor | None = None  # (T, B, p, p)
+    mask: Tensor | None = None  # (T, B)
+    rate: Tensor | None = None  # (T, B)
+    penalty: Tensor | None = None  # (T, B, n, n), or (T, B) for multiples of the identity
+    center: Tensor | None = None  # (T, B, n, m)
+    linear: Tensor | None = None  # (T, B, n, m). Marks a quadratic: x holds its rows, and −2 · linear is its b.
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Stream:
+        return Stream(*[None if field is None else change(field) for field in self])  # type: ignore[arg-type]
+
+    def during(self, time: int | slice, dtype: torch.dtype) -> Stream:
+        """Some of the steps, in the state's dtype."""
+        part = self.map(lambda field: field[time].to(dtype))
+        return part if self.mask is None else part._replace(mask=self.mask[time])
+
+    def needs(self, method: Method) -> tuple[str, ...]:
+        """The late fields of the state that these steps use."""
+        given = {"penalty": self.penalty, "center": self.center, "forces": self.linear if method.window else None}
+        return tuple(name for name, field in given.items() if field is not None)
+
+
+class Layout(NamedTuple):
+    """The shapes and dtype in which the caller expects its results."""
+
+    lead: tuple[int, ...]
+    x: torch.Size
+    y: tuple[int, ...]
+    dtype: torch.dtype
+
+    def present(self, method: Method, flat: Step) -> Step:
+        n = method.n
+        return Step(
+            flat.prediction.reshape(self.y).to(self.dtype),
+            flat.error.reshape(self.y).to(self.dtype),
+            flat.forgetting.reshape(self.lead),
+            None if flat.theta is None else flat.theta.reshape(*self.lead, n, *method.outputs),
+            None if flat.P is None else flat.P.reshape(*self.lead, n, n),
+        )
+
+
+def empty_results(method: Method, state: State, stream: Stream, record: tuple[str, ...], share: int) -> Step:
+    """Room for the results of `stream`. What is known beforehand is filled in: a λ that no rule chooses, and the
+    histories of steps with no rows."""
+    like, (steps, _, p, n) = state["theta"], stream.x.shape
+    lead = (steps, like.shape[0])
+    if method.rule is not None:
+        rates = like.new_ones(lead)
+    elif stream.rate is None:
+        rates = state["rate"].clone().expand(lead)
+    else:
+        rates = stream.rate.to(method.dtype).repeat_interleave(share, 1)
+    theta = allocate(like, *lead, n, method.m) if "theta" in record else None
+    P = allocate(like, *lead, n, n) if "P" in record else None
+    if p == 0 and theta is not None:
+        theta.copy_(like)
+    if p == 0 and P is not None:
+        P.copy_(fit_of(method, state).covariance())
+    return Step(allocate(like, *lead, p, method.m), allocate(like, *lead, p, method.m), rates, theta, P)

@@ -1,0 +1,42 @@
+"""Predictions from a state, in the caller's shape and dtype."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+from ..core.diagnostics import predictive_variance
+from ..core.method import Method
+from ..core.rows import predict
+from ..core.state import State
+from ..tensors.contexts import no_autocast
+from .steps import as_features, output_dtype
+
+
+class Query:
+    """Features x of shape (*batch, ..., n), checked against the estimators in `state`."""
+
+    def __init__(self, method: Method, state: State, x: Any, batch: tuple[int, ...] | None = None) -> None:
+        batch = method.batch if batch is None else batch
+        self.x = x = as_features(x, method, state["theta"].device, batch)
+        self.method, self.state, self.dtype = method, state, output_dtype(x, method)
+        self.rows = x.reshape(math.prod(batch), math.prod(x.shape[len(batch) : -1]), method.n).to(method.dtype)
+
+    def _kept(self, *names: str) -> State:
+        """Backward needs these fields as they are now, and an update may come first."""
+        copied = [name for name in names if name in self.state] if self.rows.requires_grad else []
+        return self.state | {name: self.state[name].clone() for name in copied}
+
+    def _shaped(self, result: Tensor) -> Tensor:
+        return result.reshape((*self.x.shape[:-1], *self.method.outputs)).to(self.dtype)
+
+    def mean(self) -> Tensor:
+        with no_autocast(self.rows):
+            return self._shaped(predict(self.rows, self._kept("theta")["theta"], self.state.get("means")))
+
+    def distribution(self) -> Normal:
+        with no_autocast(self.rows):
+            scale = predictive_variance(self.method, self._kept("P", "factor"), self.rows).sqrt()
+        return Normal(self.mean(), self._shaped(scale).clamp(min=torch.finfo(self.dtype).tiny), validate_args=False)

@@ -1,0 +1,213 @@
+"""Callbacks that watch estimators, and log under rls/<module path>/<name>."""
+
+import importlib.util
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks.settings import between, one_of
+from ..checks.warning import warn
+from ..core.diagnostics import Diagnostics
+from ..core.state import Count, Gauge, guarded_steps
+from ..ensemble import Ensemble
+from ..estimator import RLS
+from .callback import EstimatorCallback, inner
+
+LOW_IS_WORST = ("eig_min", "lower_bound", "excitation", "forgetting")
+DRAWN = ("lower_bound", "eig_min", "eig_max", "upper_bound")
+HISTORY = 1000  # Points kept for a figure. Every other one is dropped when it is full.
+
+
+class _Monitor(EstimatorCallback):
+    """Logs at the Trainer's interval and at the end of a stage. A fleet is logged as its worst case and its median."""
+
+    def __init__(self, modules: str | Sequence[str] | None) -> None:
+        super().__init__(modules)
+        self.batches, self.logged, self.fitting = 0, 0, False
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"batches": self.batches, "logged": self.logged}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.batches, self.logged = state_dict["batches"], state_dict["logged"]
+
+    def measure(self, trainer: Any, path: str, estimator: Any) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def begin(self, trainer: Any, module: Any, stage: str) -> None:
+        super().begin(trainer, module, stage)
+        self.fitting = trainer.state.fn == "fit"
+
+    def _watches(self, stage: str) -> bool:
+        """Validation within a fit is a side trip, which would break up the curves."""
+        return stage == "train" or not self.fitting
+
+    def _batches_a_step(self, trainer: Any) -> int:
+        return trainer.accumulate_grad_batches if self.fitting else 1
+
+    def after_batch(self, trainer: Any, batch: Any, stage: str) -> None:
+        if self._watches(stage):
+            self.batches += 1
+            interval = trainer.log_every_n_steps * self._batches_a_step(trainer)
+            if interval and self.batches % interval == 0:
+                self._log(trainer)
+
+    def end(self, trainer: Any, stage: str) -> None:
+        if self._watches(stage) and self.batches > self.logged:
+            self._log(trainer)
+
+    def _log(self, trainer: Any) -> None:
+        self.logged, metrics = self.batches, {}
+        for path, estimator in self.found.items():
+            for name, values in self.measure(trainer, path, estimator).items():
+                metrics[f"rls/{path}/{name}"] = worst(name, values)
+                if values.ndim:
+                    metrics[f"rls/{path}/{name}_median"] = float(values.median())
+        for name, value in metrics.items():
+            trainer.callback_metrics[name] = torch.tensor(value, dtype=torch.float64)
+        for logger in trainer.loggers:
+            logger.log_metrics(metrics, step=(self.batches - 1) // self._batches_a_step(trainer))
+
+
+def worst(name: str, values: Tensor) -> float:
+    return float(values.min() if name in LOW_IS_WORST else values.max())
+
+
+class CovarianceMonitor(_Monitor):
+    """Logs `eig_min`, `eig_max`, `trace`, `condition`, `lower_bound` and `upper_bound`, and watches for trouble.
+
+    Trouble is a broken bound, or wind-up: the guard has acted, or `eig_max` has passed `windup` times P0's. With
+    TensorBoard and matplotlib, it also logs a figure of the spectrum inside its bounds at the end of a stage.
+
+    Args:
+        modules: Paths of the estimators, or of modules that hold them. None means all.
+        on_trouble: "warn", or "stop" to end the training too.
+        windup: How many times P0's largest eigenvalue counts as wind-up, where no bound holds P.
+
+    Attributes:
+        history: For each path, rows of (batch, lower_bound, eig_min, eig_max, upper_bound).
+    """
+
+    def __init__(
+        self, modules: str | Sequence[str] | None = None, *, on_trouble: str = "warn", windup: float = 1e3
+    ) -> None:
+        super().__init__(modules)
+        self.on_trouble, self.windup = one_of(on_trouble, "on_trouble", ("warn", "stop")), between(windup, "windup", 1)
+        self.history: dict[str, list[list[float]]] = {}
+        self.warned: list[str] = []
+
+    def state_dict(self) -> dict[str, Any]:
+        history = {path: list(rows) for path, rows in self.history.items()}
+        return super().state_dict() | {"history": history, "warned": list(self.warned)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self.history = {path: list(rows) for path, rows in state_dict["history"].items()}
+        self.warned = list(state_dict["warned"])
+
+    def measure(self, trainer: Any, path: str, estimator: Any) -> dict[str, Tensor]:
+        fleet = inner(estimator)
+        found, (lower, upper) = fleet.diagnostics(), fleet.covariance_bounds()
+        values = {name: getattr(found, name) for name in ("eig_min", "eig_max", "trace", "condition")}
+        values |= {"lower_bound": lower, "upper_bound": upper}
+        rows = self.history.setdefault(path, [])
+        rows.append([self.batches, *(worst(name, values[name]) for name in DRAWN)])
+        if len(rows) > HISTORY:
+            del rows[1::2]
+        slack = 1 + fleet.method.limits.eps ** (1 / 3)
+        broken = (found.eig_max > upper * slack) | (found.eig_min * slack < lower)
+        remedy = "Try form='qr', and check that nothing else writes to it."
+        self._alarm(trainer, f"P of {path!r} has left the bounds that theory guarantees", broken, remedy)
+        remedy = "Bound it with resetting=ExponentialResetting(), or forget less."
+        self._alarm(trainer, f"P of {path!r} shows wind-up", self._wound_up(estimator, found), remedy)
+        return values
+
+    def _wound_up(self, estimator: RLS | Ensemble, found: Diagnostics) -> Tensor:
+        """Of an ensemble's candidates, only the leading one counts."""
+        fleet, wound_up = inner(estimator), found.guarded > 0
+        if fleet.method.resetting is None and (P0 := fleet.state_fields().get("P0")) is not None:
+            start = P0.abs().sum(-1).amax(-1).expand(wound_up.numel()).reshape(wound_up.shape)
+            wound_up |= found.eig_max > self.windup * start
+        return wound_up.gather(-1, estimator.weights.argmax(-1, True)) if isinstance(estimator, Ensemble) else wound_up
+
+    def _alarm(self, trainer: Any, trouble: str, where: Tensor, remedy: str) -> None:
+        happened = bool(where.any())
+        if happened and trouble not in self.warned:
+            self.warned.append(trouble)
+            warn(f"{trouble} after {self.batches} batches. {remedy}")
+        if self.on_trouble == "stop" and trainer.strategy.reduce_boolean_decision(happened, all=False):
+            trainer.should_stop = True
+
+    def end(self, trainer: Any, stage: str) -> None:
+        super().end(trainer, stage)
+        if not (self._watches(stage) and trainer.is_global_zero and importlib.util.find_spec("matplotlib")):
+            return
+        for logger in trainer.loggers:
+            if "TensorBoardLogger" in (kind.__name__ for kind in type(logger).__mro__):
+                for path in self.history:
+                    logger.experiment.add_figure(f"rls/{path}/spectrum", self.figure(path), self.batches)
+
+    def figure(self, path: str, axes: Any = None) -> Any:
+        """Draw the spectrum of P inside its bounds, on `axes` or on a new matplotlib figure, and return the figure."""
+        from matplotlib.figure import Figure
+
+        axes = axes or Figure(layout="constrained").subplots()
+        table = torch.tensor(self.history[path], dtype=torch.float64).nan_to_num(posinf=torch.nan)
+        batch, lower, least, greatest, upper = table.T.numpy()
+        axes.fill_between(batch, least, greatest, alpha=0.4, label="eigenvalues of P")
+        axes.plot(batch, upper, "k--", label="upper bound")
+        axes.plot(batch, lower, "k:", label="lower bound")
+        axes.set(xlabel="batch", yscale="log")
+        axes.legend(loc="center right")
+        return axes.figure
+
+
+class ResettingMonitor(_Monitor):
+    """Logs `reset_distance`, `excitation`, `forgetting`, `forgetting_events`, `resets`, `guarded` and `skipped`.
+
+    `reset_distance` is ‖P − P∞‖ / ‖P∞‖ in the Frobenius norm, with P0 for P∞ if there is no resetting. `forgetting` is
+    the least λ seen after any batch since the last log. The last four are running totals, so no event is lost.
+
+    Args:
+        modules: Paths of the estimators, or of modules that hold them. None means all.
+    """
+
+    def __init__(self, modules: str | Sequence[str] | None = None) -> None:
+        super().__init__(modules)
+        self.least: dict[str, Tensor] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"least": dict(self.least)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self.least = dict(state_dict["least"])
+
+    def _least_rate(self, path: str) -> Tensor:
+        fleet = inner(self.found[path])
+        latest = fleet.get_buffer("gauges")[..., Gauge.RATE]
+        latest = torch.where(fleet.steps > 0, latest, 1)
+        return torch.minimum(latest, self.least.pop(path).to(latest.device)) if path in self.least else latest
+
+    def after_batch(self, trainer: Any, batch: Any, stage: str) -> None:
+        for path, estimator in self.found.items():
+            if inner(estimator).method.rule is not None and self._watches(stage):
+                self.least[path] = self._least_rate(path)
+        super().after_batch(trainer, batch, stage)
+
+    def measure(self, trainer: Any, path: str, estimator: Any) -> dict[str, Tensor]:
+        fleet = inner(estimator)
+        state, counts, values = fleet.state_fields(), fleet.get_buffer("counts"), {}
+        if (goal := state.get("P_inf", state.get("P0"))) is not None:
+            distance = torch.linalg.matrix_norm(fleet.P.reshape(-1, *goal.shape[1:]) - goal)
+            values["reset_distance"] = (distance / torch.linalg.matrix_norm(goal)).reshape(fleet.batch_shape)
+        return values | {
+            "excitation": fleet.get_buffer("gauges")[..., Gauge.EXCITATION],
+            "forgetting": self._least_rate(path),
+            "forgetting_events": counts[..., Count.EVENTS],
+            "resets": counts[..., Count.RESETS],
+            "guarded": guarded_steps(counts),
+            "skipped": counts[..., Count.SKIPPED],
+        }

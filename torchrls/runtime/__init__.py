@@ -1,0 +1,1 @@
+"""Living in a torch program: buffers, casts, checkpoints, ranks and warnings."""

@@ -1,0 +1,111 @@
+"""Takes steps on a module's buffers, with all that must happen around them: ranks, growth and warnings."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..backends.dispatch import Engine, Result
+from ..backends.routing import route
+from ..backends.short_path import ShortPath
+from ..checks.warning import warn
+from ..core.method import RunOptions
+from ..core.start import grown
+from ..core.state import WARNED
+from ..core.stream import Step, Stream
+from ..inputs.invalid import refuse_invalid
+from ..tensors.tracing import has_values, readable
+from .fields import Fields
+from .messages import SEVERAL_RANKS, due
+from .ranks import join_rows, keep_buffers_local, own_rows, several_ranks
+
+
+class Fleet(Fields):
+    """The machinery under `RLS` that takes steps. An ensemble drives its candidates by `advance` and `repeat`."""
+
+    run_options: RunOptions
+    _warned: set[object]
+
+    # These hold addresses, so they are dropped when a buffer moves, and are never pickled.
+    _engine: Engine | None = None
+    _addresses: list[int] | None = None
+    _short_update: ShortPath | None = None
+    _short_run: ShortPath | None = None
+
+    def _moved(self) -> None:
+        self._engine = self._addresses = self._short_update = self._short_run = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | dict.fromkeys(("_engine", "_addresses", "_short_update", "_short_run"))
+
+    def _bound(self) -> Engine:
+        """The engine over the current buffers. It is kept for as long as they stay where they are."""
+        if not has_values(self.theta):
+            return Engine(self.method, self.state_fields(), self.run_options.backend)
+        if self._engine is None or self._addresses != self._where():
+            self._check_buffers()
+            self._moved()
+            with torch.inference_mode(False):
+                views = {name: view.detach() for name, view in self.state_fields().items()}
+            self._engine, self._addresses = Engine(self.method, views, self.run_options.backend), self._where()
+        return self._engine
+
+    def _where(self) -> list[int]:
+        return [*map(Tensor.data_ptr, self._buffers.values())]  # type: ignore[arg-type]
+
+    def advance(
+        self, stream: Stream, record: tuple[str, ...] = (), index: Tensor | None = None, share: int = 1
+    ) -> Result:
+        """Take checked steps. `index` is as in `route`, and `share` as in `Engine.run`."""
+        options, stream, mine = self.run_options, stream.map(Tensor.detach), None
+        if not torch.compiler.is_compiling() and several_ranks():
+            stream, mine = self._meet_ranks(stream, index)
+        if stream.x.numel():
+            if options.on_invalid == "raise" and has_values(stream.x):
+                refuse_invalid(self.method, stream, lambda i: self._name(i * share if index is None else int(index[i])))
+            self._make_room(stream)
+        engine = self._bound()
+        result = engine.run(stream, record, share) if index is None else route(engine, stream, index)
+        if result.flagged and readable(counts := engine.state["counts"]):
+            self._report(counts if index is None else counts[index])
+        if options.on_invalid == "raise" or options.sync:  # A short path would leave their work out.
+            return Result(result.step if mine is None else own_rows(result.step, mine), result.flagged)
+        return result
+
+    def repeat(self, path: ShortPath, x: Any, y: Any, weight: Any, mask: Any) -> Step | None:
+        """Take steps by a short path, or return None if it does not serve."""
+        if (done := path(self._buffers, x, y, weight, mask)) is None:
+            return None
+        step, flags = done
+        if flags and any(flags >> what & 1 and what not in self._warned for what in WARNED):
+            self._report(self.state_fields()["counts"])
+        return step
+
+    def _make_room(self, stream: Stream) -> None:
+        method, needs = self.method, stream.needs(self.method)
+        if needs or method.window is not None or method.rule is not None:
+            fields = grown(method, self._bound().state, stream.x.shape[2], needs)
+            if fields:
+                self._store(fields)
+
+    def _meet_ranks(self, stream: Stream, index: Tensor | None) -> tuple[Stream, slice | None]:
+        keep_buffers_local(self)
+        sync = self.run_options.sync
+        if sync and index is not None:
+            raise ValueError("sync=True keeps one copy of every estimator on all ranks, so it takes no index.")
+        if sync is None:
+            self._warn_once("ranks", SEVERAL_RANKS)
+        return join_rows(stream, self.method.dtype) if sync else (stream, None)
+
+    def _name(self, flat: int) -> object:
+        position = [int(i) for i in torch.unravel_index(torch.tensor(flat), self.method.batch or (1,))]
+        return position[0] if len(position) == 1 else tuple(position)
+
+    def _report(self, counts: Tensor) -> None:
+        for what, message in due(counts, self.method.regularization is not None or "penalty" in self._buffers).items():
+            self._warn_once(what, message)
+
+    def _warn_once(self, key: object, message: str) -> None:
+        if key not in self._warned:
+            self._warned.add(key)
+            warn(message)

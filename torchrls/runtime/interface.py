@@ -1,0 +1,57 @@
+"""The one interface through which heads, ensembles, ARX models and callbacks meet an estimator."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ..core.method import Method, RunOptions
+from ..core.state import State
+from ..core.stream import Step
+from .checkpoints import Stateful
+
+
+class Estimator(Stateful):
+    """What `RLS` and `Ensemble` both offer. Members that docs/api.md does not list are for this package alone."""
+
+    if TYPE_CHECKING:  # Each is a buffer or an attribute in one subclass, and a property in the other.
+
+        @property
+        def method(self) -> Method: ...
+        @property
+        def run_options(self) -> RunOptions: ...
+        @property
+        def theta(self) -> Tensor: ...
+        @property
+        def bias(self) -> Tensor | None: ...
+        @property
+        def steps(self) -> Tensor: ...
+
+    def forward(self, x: Any, *, index: Any = None) -> Tensor:
+        raise NotImplementedError
+
+    def update(self, x: Any, y: Any, *, weight: Any = None, mask: Any = None) -> Step:
+        raise NotImplementedError
+
+    def run(self, x: Any, y: Any, *, weight: Any = None, mask: Any = None) -> Step:
+        raise NotImplementedError
+
+    def model_fields(self) -> State:
+        """The fields that a prediction needs, with one batch axis: `theta`, and `means` if there is an intercept."""
+        raise NotImplementedError
+
+    def check_outputs(self, m: int) -> None:
+        """Refuse a number of outputs that `add_outputs` cannot reach."""
+        raise NotImplementedError
+
+    def add_outputs(self, m: int) -> None:
+        """Grow to m outputs. The new ones had a target of zero in every row so far."""
+        raise NotImplementedError
+
+    def anchor_bias(self, bias: Tensor) -> None:
+        """Start the intercept at `bias`, with a prior: a row at x = 0 whose weight is 1 over P0's mean variance."""
+        raise NotImplementedError
+
+    @property
+    def _device(self) -> torch.device:
+        return next(iter(self._buffers.values())).device  # type: ignore[union-attr]

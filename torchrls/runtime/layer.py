@@ -1,0 +1,139 @@
+"""What makes an estimator stand in for `nn.Linear`: loose leading dimensions, late labels, and class labels."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ..checks.arrays import as_real
+from ..core.state import State
+from ..core.stream import Step
+from ..inputs.labels import are_labels, flatten_rows, highest_label, one_hot
+from ..inputs.query import Query
+from ..tensors.tracing import has_values
+from .interface import Estimator
+from .ranks import keep_buffers_local, largest, several_ranks
+
+Head = TypeVar("Head", bound="Layer")
+
+
+class Layer(Estimator):
+    """Goes before `RLS` or `Ensemble` in a class's bases, and knows either only as an `Estimator`."""
+
+    _seen: Tensor | None = None  # The features of the latest forward, until they are learned from.
+    _shown: State | None = None  # What that forward predicted with.
+    _linear_dtype: torch.dtype | None = None  # That of the layer that was replaced.
+
+    @classmethod
+    def like(cls: type[Head], linear: nn.Linear, **options: Any) -> Head:
+        """Build a head that starts at `linear`'s function."""
+        if not isinstance(linear, nn.Linear):
+            raise TypeError(f"A head replaces an nn.Linear, not a {type(linear).__name__}. Name the last linear layer.")
+        if linear.bias is not None and not options.get("bias", True):
+            raise ValueError("The layer has a bias, which bias=False would drop. Leave bias out.")
+        weight, bias = linear.weight.detach(), linear.bias
+        options = {"bias": bias is not None, "device": weight.device} | options
+        head = cls(linear.in_features, linear.out_features, theta0=weight.mT, **options)
+        if head.method.bias:
+            head.anchor_bias(weight.new_zeros(linear.out_features) if bias is None else bias.detach())
+        head._linear_dtype = weight.dtype
+        return head.train(linear.training)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_seen": None, "_shown": None}
+
+    def forward(self, x: Any, *, index: Any = None) -> Tensor:
+        """Predict, and keep the features for `observe`. Nothing is learned."""
+        if index is not None or torch.compiler.is_exporting():
+            return super().forward(x, index=index)
+        if not torch.compiler.is_compiling():
+            keep_buffers_local(self)
+            if self._shown is not None and torch._C._current_graph_task_id() != -1:
+                # Activation checkpointing is repeating the forward during backward, perhaps after an update.
+                return self._shown_query(x).mean()
+        self._shown = {name: field.clone() for name, field in self.model_fields().items()}
+        query = Query(self.method, self._shown, x)
+        self._seen = query.x.detach().clone()
+        return query.mean()
+
+    def _shown_query(self, x: Any) -> Query:
+        assert self._shown is not None
+        return Query(dataclasses.replace(self.method, m=self._shown["theta"].shape[-1]), self._shown, x)
+
+    def take_features(self) -> Tensor | None:
+        """Those of the latest forward, for a caller that will bring their labels later. The head forgets them."""
+        features, self._seen = self._seen, None
+        return features
+
+    def observe(self, y: Any, **options: Any) -> Step:
+        """Learn the targets of the latest forward, as one step. `options` are those of `update`."""
+        if self._seen is None:
+            raise RuntimeError(
+                "observe has no features to learn from. Call the model first, once for each observe, or pass the "
+                "features yourself with update(features, y)."
+            )
+        step, self._seen = self.update(self._seen, y, **options), None
+        return step
+
+    def update(self, x: Any, y: Any, **options: Any) -> Step:
+        """One step on all the rows of x (..., n). Integers of shape `x.shape[:-1]` are class labels."""
+        return self._learn(super().update, False, x, y, options)
+
+    def run(self, x: Any, y: Any, **options: Any) -> Step:
+        """T steps on x (T, ..., n)."""
+        return self._learn(super().run, True, x, y, options)
+
+    def _learn(self, call: Callable[..., Step], timed: bool, x: Any, y: Any, options: dict[str, Any]) -> Step:
+        x, y, method = as_real(x, "x", self._device), as_real(y, "y", self._device), self.method
+        if x.shape[-1:] != (method.n,):
+            return call(x, y, **options)  # It names the fault.
+        classes = self._count_classes(y) if are_labels(method, x, y) else None
+        y = y if classes is None else one_hot(y, classes, method.dtype)
+        lead = timed + (len(method.batch) if options.get("index") is None else 1)
+        rows, targets, options = flatten_rows(lead, x, y, options)
+        with self._grown_to(classes or method.m):
+            step = call(rows, targets, **options)
+        return step._replace(prediction=step.prediction.reshape(y.shape), error=step.error.reshape(y.shape))
+
+    def _count_classes(self, labels: Tensor) -> int:
+        if not has_values(labels):
+            return self.method.m
+        top = highest_label(labels)
+        classes = max(self.method.m, 1 + int(largest(top) if self.run_options.sync and several_ranks() else top))
+        if classes > self.method.m:
+            self.check_outputs(classes)
+        return classes
+
+    @contextlib.contextmanager
+    def _grown_to(self, classes: int) -> Iterator[None]:
+        """A class not met before had target zero in every earlier row, so adding its column is exact."""
+        if classes == self.method.m:
+            yield
+            return
+        before = self.snapshot()
+        self.add_outputs(classes)
+        try:
+            yield
+        except (ValueError, TypeError, IndexError):
+            self.load_state_dict(before)
+            raise
+
+    @property
+    def weight(self) -> Tensor:
+        """θ as `nn.Linear` lays it out: (out_features, in_features)."""
+        return self.theta.mT
+
+    def to_linear(self, dtype: torch.dtype | None = None) -> nn.Linear:
+        """An `nn.Linear` with the current function. Its dtype is by default that of the layer that was replaced."""
+        method, dtype = self.method, dtype or self._linear_dtype
+        if method.batch:
+            raise ValueError(f"A head with batch_shape {method.batch} is many layers. Read theta and bias instead.")
+        with torch.inference_mode(False), torch.no_grad():
+            layer = nn.utils.skip_init(nn.Linear, method.n, method.m, method.bias, device=self._device, dtype=dtype)
+            layer.weight.copy_(self.weight)
+            if (bias := self.bias) is not None:
+                layer.bias.copy_(bias)
+        return layer

@@ -1,0 +1,84 @@
+"""Builds rows from lagged signals."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks.arrays import as_real
+from ..checks.settings import whole
+
+Orders = int | Sequence[int]
+
+
+class Structure:
+    """Which signal and lag each column of a row holds. The signals are the outputs and then the inputs."""
+
+    def __init__(self, na: int, nb: Orders, nk: Orders, outputs: int, inputs: int) -> None:
+        self.na, self.outputs, self.inputs = whole(na, "na", 0), outputs, inputs
+        self.nb, self.nk = _per_input(nb, "nb", inputs), _per_input(nk, "nk", inputs)
+        self.columns = [(j, lag) for j in range(outputs) for lag in range(1, self.na + 1)]
+        self.columns += [(outputs + j, self.nk[j] + i) for j in range(inputs) for i in range(self.nb[j])]
+        if not self.columns:
+            raise ValueError("With na=0 and nb=0 the model has no terms. Raise one of them.")
+        self.depth = max(lag for _, lag in self.columns)
+
+    def rows(self, signals: Tensor) -> Tensor:
+        """(T − depth, ..., columns) from (T, ..., signals)."""
+        lagged = [signals[self.depth - lag : len(signals) - lag, ..., j] for j, lag in self.columns]
+        own = self.outputs * self.na
+        return torch.stack([-column for column in lagged[:own]] + lagged[own:], -1)
+
+
+def _per_input(orders: Any, name: str, inputs: int) -> list[int]:
+    if isinstance(orders, numbers.Number):
+        return [whole(orders, name, 0)] * inputs
+    if len(orders) != inputs:
+        raise ValueError(f"{name} has {len(orders)} entries for {inputs} inputs. Give one each, or a number.")
+    return [whole(order, name, 0) for order in orders]
+
+
+def join_signals(y: Tensor, u: Tensor | None) -> Tensor:
+    signals = y if u is None else torch.cat([y, u], -1)
+    return signals if signals.is_floating_point() else signals.double()
+
+
+def arx_regressors(
+    y: Any, u: Any, na: int, nb: Orders, nk: Orders = 1, *, multi_output: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Rows and targets for `RLS.run`, time first, from the first step whose lags all exist.
+
+    A row is [−y(t−1) … −y(t−na), u(t−nk) … u(t−nk−nb+1)], with all the lags of one signal before the next signal's.
+
+    >>> arx_regressors([1.0, 2.0, 3.0], [10.0, 20.0, 30.0], na=2, nb=1)
+    (tensor([[-2., -1., 20.]], dtype=torch.float64), tensor([3.], dtype=torch.float64))
+
+    Args:
+        y: (T, *batch), or (T, *batch, outputs) if `multi_output`.
+        u: (T, *batch) for one input, (T, *batch, inputs) for several, or None for none.
+        na: The number of past outputs. 0 gives an FIR model.
+        nb, nk: The number of input terms and their delay: a number, or one for each input.
+    """
+    y = as_real(y, "y")
+    if y.ndim < 1 + multi_output:
+        raise ValueError(f"y has shape {tuple(y.shape)}, but needs a time axis{' and an output axis' * multi_output}.")
+    outputs = y if multi_output else y[..., None]
+    if u is not None:
+        u, lead = as_real(u, "u", y.device), tuple(outputs.shape[:-1])
+        if u.shape != lead and u.shape[:-1] != lead:
+            raise ValueError(
+                f"u has shape {tuple(u.shape)}, but y needs {lead}, or that with a last axis of inputs. "
+                "If y's last axis holds outputs, pass multi_output=True."
+            )
+        u = u[..., None] if u.shape == lead else u
+    elif nb:
+        raise ValueError(f"nb={nb} asks for input terms, but u is None. Pass u, or nb=0 for an AR model.")
+    structure = Structure(na, nb, nk, outputs.shape[-1], 0 if u is None else u.shape[-1])
+    if len(y) <= structure.depth:
+        raise ValueError(
+            f"These orders reach {structure.depth} steps back, but y has only {len(y)}. Lower them, or give more data."
+        )
+    signals = join_signals(outputs, u)
+    return structure.rows(signals), y[structure.depth :].to(signals.dtype, copy=True)
