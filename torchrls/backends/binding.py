@@ -19,9 +19,10 @@ from .kernel.spec import ADDRESSES, ARGUMENTS, FIELDS, PRIOR, make_spec, numbers
 
 @functools.cache
 def available() -> bool:
+    if setting("DISABLE_JIT") == "1":
+        warn("TORCHRLS_DISABLE_JIT or NUMBA_DISABLE_JIT is 1, so the slower torch back end is used.")
+        return False
     try:
-        if setting("DISABLE_JIT") not in (None, "", "0"):
-            raise ImportError("TORCHRLS_DISABLE_JIT or NUMBA_DISABLE_JIT is set")
         with COMPILING:  # A fork in the middle of these imports would leave them locked in the child.
             from .jit import compiler, cpu  # noqa: F401
             from .kernel import mixer, step  # noqa: F401

@@ -1,6 +1,7 @@
 """The compiler's targets and its cache."""
 
 import os
+import platform
 import shutil
 
 import pytest
@@ -57,6 +58,18 @@ def test_kernels_take_any_vector_width(monkeypatch, width):
     # With no record, ordinary steps take their own loop.
     pair = (RLS(3, 2, batch_shape=(35,), backend=b, **combine("bias", "cyclic")) for b in ("kernel", "torch"))
     assert_close(*(est.run(*stream(12, 35, 3, m=2)).error for est in pair))
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="these are settings for x86")
+@pytest.mark.parametrize("name, value", [("ENABLE_AVX", "0"), ("CPU_NAME", "x86-64")])
+def test_a_setting_keeps_avx_out_of_the_code(monkeypatch, name, value):
+    monkeypatch.setenv(f"TORCHRLS_{name}", value)
+    est, target = RLS(3), cpu.CPU()
+    target.assemble = lambda module, machine: machine.emit_assembly(module)
+    code = compiler.machine_code(
+        PROGRAM, make_spec(est.method, est.state_fields(), "one", False), Style(2, 64, 4), target
+    )
+    assert "\tmulpd" in code and "\tv" not in code
 
 
 class Ptx(Target):

@@ -1,6 +1,5 @@
 """The host CPU as a target: SIMD lanes, scratch memory from the heap, and groups shared out between threads."""
 
-import contextlib
 import ctypes
 import functools
 from collections.abc import Callable, Iterator
@@ -22,8 +21,10 @@ class CPU(Target):
     def __init__(self) -> None:
         name, features = setting("CPU_NAME"), setting("CPU_FEATURES")
         self.name = binding.get_host_cpu_name() if name is None else name
-        self.features = features if features is not None else "" if name == "generic" else _host_features()
-        enabled = self.features.split(",")
+        self.features = features if features is not None else _host_features() if name is None else ""
+        if setting("ENABLE_AVX") == "0" and "x86" in binding.get_process_triple():
+            self.features = ",".join([*filter(None, self.features.split(",")), "-avx"])  # And all that needs it.
+        enabled = [] if self.features.endswith("-avx") else self.features.split(",")
         self.vector_bytes = 64 if "+avx512f" in enabled else 32 if "+avx" in enabled else 16
         self.identity = f"{binding.get_process_triple()} {self.name} {self.features}"
 
@@ -89,11 +90,10 @@ def host() -> CPU:
 
 
 def _host_features() -> str:
-    found = binding.FeatureMap()
-    with contextlib.suppress(RuntimeError):  # LLVM cannot read them on every system.
-        found = binding.get_host_cpu_features()
-    found.update({key: False for key in found if key.startswith("avx") and setting("ENABLE_AVX") == "0"})
-    return found.flatten()
+    try:
+        return binding.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot read them on every system.
+        return ""
 
 
 def _entry(queue: Value, index: int | Value) -> Any:
