@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from scipy import stats
+from scipy import linalg, optimize, special, stats
 
 import torchrls
 
@@ -172,3 +172,50 @@ def assert_close(actual, expected, tolerance=1e-9):
     assert np.abs(actual.ravel() - expected.ravel()).max(initial=0) <= tolerance * max(
         1, np.abs(expected).max(initial=0)
     )
+
+
+class DenseClassifier:
+    """The recursion of docs/head.md on [θ; b], with a full inverse for each row and SciPy's minimiser for δ."""
+
+    def __init__(self, n, m, likelihood, *, P0, bias=True, forgetting=1.0, resetting=None, start=None):
+        self.softmax, self.bias, self.rate, self.resetting = likelihood == "softmax", bias, forgetting, resetting
+        self.n, self.R0 = n, np.linalg.inv(matrix(P0, n))
+        self.R = linalg.block_diag(self.R0, 4.0) if bias else self.R0
+        self.W = np.zeros((n + bias, m)) if start is None else np.array(start)
+
+    def mean(self, z):
+        return special.softmax(z, -1) if self.softmax else special.expit(z)
+
+    def hessian(self, z):
+        q = self.mean(z)
+        return np.diag(q) - np.outer(q, q) if self.softmax else np.diag(q * (1 - q))
+
+    def shift(self, z, y, s):
+        def cost(d):
+            normaliser = special.logsumexp(z + d) if self.softmax else np.logaddexp(0, z + d).sum()
+            return d @ d / (2 * s) + normaliser - y @ (z + d), d / s + self.mean(z + d) - y
+
+        def hessian(d):
+            return np.eye(len(d)) / s + self.hessian(z + d)
+
+        d = optimize.minimize(cost, 0 * z, jac=True, hess=hessian, method="trust-exact").x
+        for _ in range(3):
+            d = d - np.linalg.solve(hessian(d), cost(d)[1])
+        return d
+
+    def update(self, x, y, weight):
+        """Returns the logits before the step."""
+        rows, n = np.c_[x, np.ones((len(x), int(self.bias)))], self.n
+        before, self.R = rows @ self.W, self.rate * self.R
+        if self.bias and self.R[n, n] < 4:  # The intercept is tied at the mean row, as tightly as at the start.
+            centre = self.R[n] / self.R[n, n]
+            self.R = self.R + (4 - self.R[n, n]) * np.outer(centre, centre)
+        if self.resetting is not None:
+            self.R[:n, :n] += (1 - self.rate) * self.R0
+        for row, target, w in zip(rows, np.asarray(y), np.asarray(weight)):
+            if w > 0:
+                gain, z = np.linalg.solve(self.R, row), row @ self.W
+                d = self.shift(z, target, w * row @ gain)
+                self.W = self.W + np.outer(gain, d) / (row @ gain)
+                self.R = self.R + w * np.trace(self.hessian(z + d)) / (len(z) - self.softmax) * np.outer(row, row)
+        return before

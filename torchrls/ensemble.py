@@ -19,7 +19,7 @@ from .checks.settings import one_of, whole
 from .core.capacity import check_fits
 from .core.method import Method, RunOptions, make_method
 from .core.rows import intercept
-from .core.state import State, shapes
+from .core.state import Gauge, State, gather, shapes, widened
 from .core.stream import Step, Stream
 from .estimator import RLS
 from .inputs.invalid import refuse_invalid
@@ -99,7 +99,7 @@ class Ensemble(Estimator):
         options |= {"theta0": theta0, "sync": None if sync is None else False}
         self.candidates = RLS(n, out_features, batch_shape=batch, P0=priors, forgetting=rates.expand(batch), **options)
         self._settings = {"grid": str(self.grid), "delay": str(self.delay), "batch_shape": str(outer)}
-        self._put("loss", self.candidates.theta.new_zeros(batch))
+        self._put("loss", self.candidates.theta.new_full(batch, self._first_loss))
         self._put("past", self._first_past())
 
     @classmethod
@@ -116,8 +116,8 @@ class Ensemble(Estimator):
 
         rates = _choices(options.get("forgetting", [*filter(cycles, FORGETTING)]), "forgetting")
         resetting = CyclicResetting() if all(map(cycles, rates)) else ExponentialResetting()
-        defaults = {"forgetting": rates, "resetting": resetting, "P0": (1e-4, 1e-2, 1.0)}
-        return _EnsembleHead.like(linear, **defaults | options)
+        priors = (1e-4, 1e-2, 1.0), (1 / 16, 1 / 4, 1.0)
+        return _EnsembleHead.like(linear, priors, {"forgetting": rates, "resetting": resetting} | options)
 
     @property
     def method(self) -> Method:
@@ -171,6 +171,17 @@ class Ensemble(Estimator):
         mixed = (self.weights.reshape(-1, len(self.grid), 1, 1) * self._each_model()).sum(1)
         return {"theta": mixed[:, :-1], "means": nn.functional.pad(mixed[:, -1], (mixed.shape[1], 0))}
 
+    def leading_fields(self) -> State:
+        return gather(self.candidates.state_fields(), self.loss.argmin(-1).flatten())
+
+    def rows_remembered(self) -> float:
+        return float(self.candidates.get_buffer("gauges")[self.loss.argmin(), Gauge.DEGREES]) + self.method.n
+
+    @property
+    def _first_loss(self) -> float:
+        """A classifier's errors have a known scale, so its first few labels need not decide the weights."""
+        return 0.0 if self.method.likelihood is None else 10.0
+
     def _first_past(self) -> Tensor:
         """The coefficients before each of the last `delay` updates, in a ring."""
         now = self._each_model()
@@ -190,7 +201,10 @@ class Ensemble(Estimator):
             inner: Any = self._modules["candidates"]  # Going through Module.__getattr__ would cost a tenth of the step.
             loss: Any = self._buffers["loss"]
             if loss.data_ptr() == last.loss_address and (step := inner.repeat(last.path, x, y, None, None)):
-                return step
+                if self._method_of[1].likelihood is None:
+                    return step
+                expected = self.method.expected(step.prediction)
+                return step._replace(error=(as_real(y, "y").detach().to(expected) - expected).nan_to_num(0, 0, 0))
         with fork_safe():
             return self._call(False, x, y, weight, mask)
 
@@ -223,7 +237,7 @@ class Ensemble(Estimator):
             loss, address = self.loss.view(-1, count), self.loss.data_ptr()
             make = functools.partial(mixing.mixing_path, binding, layout, loss, stream.x.shape[2])
             self._short_update = _Repeat(kept(binding, (layout, address), make), address)
-        step = Step(prediction, (stream.y - prediction).nan_to_num(0, 0, 0), rates)
+        step = Step(prediction, (stream.y - method.expected(prediction)).nan_to_num(0, 0, 0), rates)
         return layout.present(method, step if mine is None else own_rows(step, mine))
 
     def _advance_late(self, stream: Stream) -> Result:
@@ -233,7 +247,7 @@ class Ensemble(Estimator):
         slot = torch.arange(len(taken), device=taken.device), taken % self.delay
         step, flagged, _ = self.candidates.advance(stream, share=len(self.grid))
         then = past[slot]
-        errors = stream.y[0, :, None] - stream.x[0, :, None] @ then[:, :, :-1] - then[:, :, -1:]
+        errors = stream.y[0, :, None] - self.method.expected(stream.x[0, :, None] @ then[:, :, :-1] + then[:, :, -1:])
         past[slot] = pick(self.steps.flatten() > taken, now, then)
         return Result(step._replace(error=errors.nan_to_num(0, 0, 0).reshape(step.error.shape)), flagged)
 
@@ -249,18 +263,24 @@ class Ensemble(Estimator):
         batch = self.method.batch
         where = self.loss.new_ones(batch, dtype=torch.bool) if mask is None else as_mask(mask, batch, self._device)
         self.candidates.reset(None if mask is None else where[..., None].expand(self.loss.shape))
-        self.loss.copy_(pick(~where, self.loss, 0))
+        self.loss.copy_(pick(~where, self.loss, self._first_loss))
         self.past.copy_(pick(where, self._first_past(), self.past))
 
     def anchor_bias(self, bias: Tensor) -> None:
         self.candidates.anchor_bias(bias)
         self.reset()
 
+    def scale_prior(self, variances: Tensor) -> None:
+        self.candidates.scale_prior(variances)
+
+    def add_information(self, x: Tensor) -> None:
+        self.candidates.add_information(x.repeat_interleave(len(self.grid), 0))
+
     def check_outputs(self, m: int) -> None:
         self.candidates.check_outputs(m)
 
     def add_outputs(self, m: int) -> None:
-        self._put("past", nn.functional.pad(self.past, (0, m - self.method.m)))
+        self._put("past", widened(self.method, self.past, m))
         self.candidates.add_outputs(m)
 
     def _accept(self, saved: dict[str, Tensor]) -> dict[str, tuple[int, ...]]:

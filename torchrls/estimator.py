@@ -56,6 +56,8 @@ class RLS(Fleet):
         center: A part that moves the prior's centre.
         robust: A part that down-weights outliers.
         window: Keep only this many steps.
+        likelihood: "gaussian" is least squares. With "softmax" or "bernoulli" the predictions are logits, and y holds
+            probabilities, or for a softmax integer labels.
         form: "covariance" holds P. "qr" holds a triangular factor of P⁻¹, which keeps twice the digits. None means
             "covariance" in float64 and "qr" in float32.
         backend: "auto", "torch", "blocked", "kernel" or "triton".
@@ -83,6 +85,7 @@ class RLS(Fleet):
         center: Center | None = None,
         robust: Huber | None = None,
         window: int | None = None,
+        likelihood: str = "gaussian",
         form: str | None = None,
         backend: str = "auto",
         on_invalid: str = "skip",
@@ -99,6 +102,7 @@ class RLS(Fleet):
         self._warned = set()
         options: dict[str, Any] = {"bias": bias, "P0": P0, "forgetting": forgetting, "resetting": resetting}
         options |= {"regularization": regularization, "center": center, "robust": robust, "window": window}
+        options |= {} if likelihood == "gaussian" else {"likelihood": likelihood}  # Older checkpoints do not name it.
         device = torch.empty(0, device=device).device
         # The settings are checked on the CPU, where they have values even if the default device is meta.
         with torch.device("cpu"), fork_safe():
@@ -174,7 +178,9 @@ class RLS(Fleet):
         noise = torch.randn(*shape, *state["theta"].shape, generator=generator, dtype=theta.dtype, device=theta.device)
         with no_autocast(theta):
             noise = cholesky(state["P"]) @ noise if "P" in state else solve_upper(state["factor"], noise)
-        return (state["theta"] + noise * noise_variance(state).sqrt()[:, None]).reshape(*shape, *theta.shape)
+        return (state["theta"] + noise * noise_variance(self.method, state).sqrt()[:, None]).reshape(
+            *shape, *theta.shape
+        )
 
     def update(
         self,

@@ -8,6 +8,7 @@ from torch import nn
 
 from .ensemble import Ensemble
 from .estimator import RLS
+from .likelihood import UNTRAINED
 from .runtime.layer import Layer
 
 
@@ -23,17 +24,36 @@ class RLSHead(Layer, RLS):
     >>> _ = head.observe(torch.tensor([[1.0], [2.0], [3.0]]))
     >>> head(features).round(decimals=2).flatten()
     tensor([1., 2., 3.])
+
+    Args:
+        likelihood: "gaussian" for least squares, "softmax" for one class a row, or "bernoulli" for outputs that are
+            each 0 or 1. Under the last two, `forward` returns logits.
+        ignore_index: Rows with this label are left out, and are not counted as bad.
+        grow: Whether a label past `out_features` adds classes. Otherwise it is refused.
     """
 
-    def __init__(self, in_features: int, out_features: int, *, bias: bool = True, **options: Any) -> None:
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        bias: bool = True,
+        likelihood: str = "gaussian",
+        ignore_index: int = -100,
+        grow: bool = True,
+        **options: Any,
+    ) -> None:
         if out_features is None:
             raise TypeError("A head needs out_features, as nn.Linear does. Use 1 for a single target.")
-        super().__init__(in_features, out_features, bias=bias, **options)
+        options |= {"bias": bias, "likelihood": likelihood, "ignore_index": ignore_index, "grow": grow}
+        if likelihood != "gaussian":
+            options.setdefault("P0", UNTRAINED)
+        super().__init__(in_features, out_features, **options)
 
     @classmethod
     def from_linear(cls, linear: nn.Linear, **options: Any) -> RLSHead:
-        """Start at `linear`'s function, with P0=1 by default, and a prior of P0's mean variance on the bias too."""
-        return cls.like(linear, **{"P0": 1.0} | options)
+        """Start at `linear`'s function. By default P0 is 1, or for a classifier follows the layer's own weights."""
+        return cls.like(linear, (1.0, 1.0), options)
 
 
 def replace_head(model: nn.Module, name: str, *, ensemble: bool = False, **options: Any) -> Any:

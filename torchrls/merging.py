@@ -22,7 +22,7 @@ def merge(estimators: Iterable[Shard]) -> Shard:
     """A new estimator, equal to one pass over all the data that these have seen, with the prior counted once.
 
     They must be built alike, and must have weighed all their rows equally in time: no forgetting, window, resetting,
-    fading, moving centre, Huber or `reset_covariance`.
+    fading, moving centre, Huber, likelihood or `reset_covariance`.
 
     >>> a, b = RLS(1, P0=1.0), RLS(1, P0=1.0)
     >>> _ = a.update([1.0], 3.0), b.update([1.0], 6.0)
@@ -104,7 +104,7 @@ def _check(shards: list[Shard]) -> None:
 
 
 def _check_unordered(method: Method, state: State) -> None:
-    parts = ("resetting", "regularization", "center", "robust", "window")
+    parts = ("resetting", "regularization", "center", "robust", "window", "likelihood")
     ordered = [name for name in parts if getattr(method, name) is not None]
     if method.rule or method.drift or (state["rate"] < 1).any() or (state["gauges"][:, Gauge.DISCOUNT] < 1).any():
         ordered.append("forgetting")

@@ -92,6 +92,12 @@ def test_class_incremental(tmp_path):
     assert accuracy["rls"][-1] > 0.9 > 0.5 > accuracy["fine_tuning"][-1]
 
 
+def test_adapt_classifier(data, tmp_path):
+    found = example("adapt_classifier", data=data / "banking77", rows_per_class=5, random_features=500, out=tmp_path)
+    assert all(curve[-1]["accuracy"] > 0.5 and curve[-1]["log_loss"] < 2 for curve in found.values())
+    assert found["class_incremental"][-1]["classes"] == 77 and (tmp_path / "adapt_classifier.png").exists()
+
+
 def test_meta_learning(tmp_path):
     found = example("meta_learning", iterations=25, steps=20, out=tmp_path)
     assert found["mse"]["trained"] < 0.9 * found["mse"]["untrained"] and found["forgetting"] < 0.97

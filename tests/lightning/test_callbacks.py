@@ -1,5 +1,7 @@
 """The callbacks under real Trainers and loggers."""
 
+import copy
+
 import lightning.pytorch
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import pytorch_lightning
 import torch
 from cases import assert_same, snapshot
 from oracle import assert_close
+from torch import nn
 from training import X, Y, loader, model_for, trainer
 
 import torchrls as t
@@ -89,6 +92,17 @@ def test_late_labels_reach_the_features_of_their_own_batch():
     trainer(OnlineAdaptation(delay=3, target=lambda batch: batch[1])).fit(model, loader())
     plain.run(model.net[0](X[:-12]).view(-1, 4, 3), Y[:-12].view(-1, 4, 1))
     assert_close(head.theta, plain.theta, 1e-6)
+
+
+def test_a_softmax_head_learns_its_labels_from_the_callback_and_stays_inside_its_bounds():
+    (model, _), labels = model_for(), (Y[:, 0] > 0).long().masked_fill(Y[:, 0].abs() < 0.1, -100)
+    model.net[1] = nn.Linear(3, 2)
+    model.training_step = lambda batch, *_: nn.functional.cross_entropy(model.net(batch[0]), batch[1])
+    head = t.replace_head(model, "net.1", likelihood="softmax", forgetting=0.95, resetting=t.ExponentialResetting())
+    plain = copy.deepcopy(head)
+    trainer(OnlineAdaptation(), CovarianceMonitor(), ResettingMonitor()).fit(model, loader(y=labels))
+    plain.run(model.net[0](X).view(-1, 4, 3), labels.view(-1, 4))
+    assert_close(head.theta, plain.theta, 1e-5)
 
 
 def test_validation_adapts_while_it_lasts():

@@ -37,6 +37,16 @@ def plain_ddp(rank):
     head.update(randn(2, 3), [0, 1 + 3 * rank])
     assert head.out_features == 5
 
+    for likelihood in ("gaussian", "softmax"):
+        head, alone = (t.RLSHead(3, 2, likelihood=likelihood, forgetting=0.9, sync=sync) for sync in (True, False))
+        head.warm_start(randn(3, 3).split((1, 2))[rank])
+        alone.warm_start(randn(3, 3))
+        for k, labels in enumerate(torch.tensor([[0, 1, 1, 2], [-100, -100, 0, 1], [-100] * 4, [2, -100, 1, 0]])):
+            head.update(randn(4, 3, seed=k).chunk(2)[rank], labels.chunk(2)[rank])
+            alone.update(randn(4, 3, seed=k), labels)
+        assert_close(head.probabilities(randn(5, 3)), alone.probabilities(randn(5, 3)))
+        assert head.steps == 3
+
     (model, head, body), (_, alone, _) = wrapped(), wrapped(sync=False)
     with pytest.warns(t.RLSWarning, match="sync=True"):
         for k in range(3):

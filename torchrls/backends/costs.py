@@ -65,6 +65,7 @@ def products(method: Method, size: int, steps: int, rows: int, blocked: bool) ->
     # Each copy of P is slower once it outgrows the cache.
     passes = PYTHON + entries * (5 if entries < 2**22 else 20) + (method.form == "qr") * entries * n * 0.2 * slowness
     arithmetic = size * steps * rows * (n + 96) * (n + method.m + 96) * 0.11 * slowness
+    arithmetic *= 1 if method.likelihood is None else 1.5
     if blocked:
         return math.ceil(steps * rows / plan.ROWS) * passes + steps * rows * 13e3 + arithmetic
     return steps * passes + arithmetic

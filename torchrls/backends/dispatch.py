@@ -10,7 +10,7 @@ from ..core.method import Method
 from ..core.state import CONSTANTS, State, fit_of
 from ..core.stream import Step, Stream, empty_results
 from ..tensors.contexts import no_autocast
-from ..tensors.tracing import has_values
+from ..tensors.tracing import has_values, readable
 from . import blocked, costs, plan, reference, triton
 from .binding import Binding, available
 from .kernel import spec
@@ -121,8 +121,9 @@ class Engine:
             elif self.backend == "auto" and self._kernel_serves():
                 self._run_kernel(stream, out, 1)
                 return
+        kernels = method.likelihood is not None and self.backend != "torch" and readable(stream.x) and available()
         for time in range(start, steps):
-            fields, step = reference.step(method, state, stream.during(time, method.dtype))
+            fields, step = reference.step(method, state, stream.during(time, method.dtype), kernels)
             self._commit(fields)
             out.prediction[time], out.error[time] = step.prediction, step.error
             if method.rule is not None:

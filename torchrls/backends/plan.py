@@ -41,7 +41,7 @@ class Plan(NamedTuple):
 
 def covers(method: Method, state: State, stream: Stream) -> bool:
     """Whether the rows of a step are known before its errors are."""
-    adaptive = (method.rule, method.drift, method.robust, stream.gamma, stream.linear)
+    adaptive = (method.rule, method.drift, method.robust, method.likelihood, stream.gamma, stream.linear)
     if any(part is not None for part in adaptive) or (method.window and method.resetting is not None):
         return False
     return not state.keys() & {"penalty", "center", "forces"}

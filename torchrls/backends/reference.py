@@ -12,9 +12,11 @@ from ..core.rows import Means, Rows, centre, discount_means, predict, screen, sl
 from ..core.state import Count, Gauge, State, fit_of, penalty_rows
 from ..core.stream import Step, Stream
 from ..forgetting import Directional
+from ..likelihood import INTERCEPT_VARIANCE, trusted
 from ..tensors.branchless import pick, push, take
 from ..tensors.linalg import as_rows, diagonal, identity
 from ..tensors.tracing import maybe
+from . import classify
 
 
 class _Data(NamedTuple):
@@ -36,15 +38,28 @@ class _Outcome(NamedTuple):
     singular: Tensor  # (B,): some regularization could not be removed
 
 
-def step(method: Method, old: State, call: Stream) -> tuple[State, Step]:
-    """Return the fields that one step changes, and its results. Each phase adds its fields to `new`."""
+def step(method: Method, old: State, call: Stream, kernels: bool = False) -> tuple[State, Step]:
+    """Return the fields that one step changes, and its results. Each phase adds its fields to `new`.
+
+    With `kernels`, a classifier's loop over its rows is compiled code, through which no gradient flows.
+    """
     new: State = {"steps": old["steps"] + 1}
     data = _read(method, old, call, new)
     rate = _choose_rate(method, old, call, data, new)
-    rows = _centre(method, old, data.rows, rate, new)
-    energy = rows.energy(method.n)
-    new |= track_energy(method, old, call.x, data.used, rate, energy)
-    outcome = _absorb(method, old, call, rows, rate, new)
+    if method.likelihood is None:
+        rows = _centre(method, old, data.rows, rate, new)
+        energy = rows.energy(method.n)
+        new |= track_energy(method, old, call.x, data.used, rate, energy)
+        fit, guarded = _forget(method, old, rows, rate, new)
+        rss = fit.add(rows)
+    else:
+        # The rows' weights depend on P, so they are known only once it has forgotten.
+        fit, guarded = _forget(method, old, data.rows, rate, new)
+        means = _aged_means(method, old, rate) if method.bias else None
+        rows = data.rows._replace(weight=trusted(data.rows.weight, old["gauges"][:, Gauge.WARMUP]))
+        energy, rss = classify.absorb(method, fit, means, rows, kernels, new), torch.zeros_like(old["noise"])
+        new |= track_energy(method, old, call.x, data.used, rate, energy)
+    outcome = _regularize(method, old, call, _Outcome(fit, rss, guarded, torch.zeros_like(guarded)), rate, new)
     new |= outcome.fit.fields()
     new |= _gauges(old, rate, energy.sum(-1), data.used.sum(1) * (call.linear is None), outcome.rss)
     if method.window is not None:
@@ -82,7 +97,8 @@ def _read(method: Method, old: State, call: Stream, new: State) -> _Data:
         prediction = pick(finite, predict(pick(finite, x, 0), old["theta"], old.get("means")), torch.nan)
     else:
         prediction = predict(x, old["theta"], old.get("means"))
-    error = torch.where(seen, y - prediction, 0)
+    expected = method.expected(prediction)
+    error = torch.where(seen, y - expected, 0)
     valid = valid & (error.square().sum(-1) < method.limits.largest)
     if call.gamma is not None:
         mixing, semidefinite = as_rows(torch.where(valid[:, :, None] & valid[:, None, :], call.gamma, 0))
@@ -90,7 +106,7 @@ def _read(method: Method, old: State, call: Stream, new: State) -> _Data:
     weight = valid.to(x.dtype) if weight is None else torch.where(valid, weight, 0)
     used = weight > 0
     # An output that is missing gets its own prediction as a target, and so a zero error.
-    values, residual = torch.cat([x, torch.where(seen, y, prediction)], -1), error
+    values, residual = torch.cat([x, torch.where(seen, y, expected)], -1), error
     if maybe(~used):
         values, residual, error = pick(used, values, 0), pick(used, error, 0), error.nan_to_num(0, 0, 0)
     damping = torch.ones_like(weight)
@@ -118,9 +134,17 @@ def _choose_rate(method: Method, old: State, call: Stream, data: _Data, new: Sta
 def _centre(method: Method, old: State, rows: Rows, rate: Tensor, new: State) -> Rows:
     if not method.bias:
         return rows
-    rows, means = centre(rows, _follow_walk(method, old) if "Q" in old else discount_means(old["means"], rate))
+    rows, means = centre(rows, _aged_means(method, old, rate))
     new["means"] = means[:, -1]
     return rows
+
+
+def _aged_means(method: Method, old: State, rate: Tensor) -> Tensor:
+    if "Q" in old:
+        return _follow_walk(method, old)
+    if method.likelihood is not None:  # Rows that are predicted well weigh little, and would let the intercept wind up.
+        rate = torch.maximum(rate, 1 / (INTERCEPT_VARIANCE * old["means"][:, 0]))
+    return discount_means(old["means"], rate)
 
 
 def track_energy(method: Method, old: State, x: Tensor, used: Tensor, rate: Tensor, added: Tensor) -> State:
@@ -136,8 +160,8 @@ def track_energy(method: Method, old: State, x: Tensor, used: Tensor, rate: Tens
     return new | {"energy": torch.where(moved, energy, torch.maximum(energy, before)).detach()}
 
 
-def _absorb(method: Method, old: State, call: Stream, rows: Rows, rate: Tensor, new: State) -> _Outcome:
-    """Forget, then take in the resetting rows, the data, and the change of regularization."""
+def _forget(method: Method, old: State, rows: Rows, rate: Tensor, new: State) -> tuple[Fit, Tensor]:
+    """All that happens to the fit before it takes in the data. Also returns which estimators were guarded."""
     fit = fit_of(method, old | new)
     if method.drift is None:
         fit.forget(rate)
@@ -145,11 +169,17 @@ def _absorb(method: Method, old: State, call: Stream, rows: Rows, rate: Tensor, 
         fit.add_process_noise(method.drift.spread(rows.scaled()[..., : method.n], fit.whiten))
     else:
         fit.add_process_noise(old["Q"])
-    guarded = fit.guard(new["energy"]) if isinstance(fit, Covariance) else None
+    guarded = (
+        fit.guard((old | new)["energy"]) if isinstance(fit, Covariance) else torch.zeros_like(rate, dtype=torch.bool)
+    )
     if method.resetting is not None:
         fit.add(_resetting_rows(method, old, rate))
-    rss = fit.add(rows)
-    discount = old["gauges"][:, Gauge.PRIOR] * rate
+    return fit, guarded
+
+
+def _regularize(method: Method, old: State, call: Stream, outcome: _Outcome, rate: Tensor, new: State) -> _Outcome:
+    """Change R and the centre, add a quadratic's linear term, and guard a factor."""
+    fit, guarded, discount = outcome.fit, outcome.guarded, old["gauges"][:, Gauge.PRIOR] * rate
     singular = _change_strength(method, old, call, fit, discount, new)
     if "center" in old:
         _move_center(method, old, call, fit, discount, new)
@@ -157,8 +187,7 @@ def _absorb(method: Method, old: State, call: Stream, rows: Rows, rate: Tensor, 
         fit.add_linear(call.linear)
     if isinstance(fit, Factor):
         guarded = fit.guard(new["energy"], _ceiling(method, old, rate), method.diffuse)
-    assert guarded is not None
-    return _Outcome(fit, rss, guarded, singular)
+    return outcome._replace(guarded=guarded, singular=singular)
 
 
 def _resetting_rows(method: Method, old: State, rate: Tensor) -> Rows:

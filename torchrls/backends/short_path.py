@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..checks.arrays import as_real
 from ..core.stream import Layout, Step
+from ..inputs.labels import plainly_probabilities
 from ..inputs.steps import output_dtype
 from ..tensors.allocation import allocator
 from .binding import Binding
@@ -58,7 +59,7 @@ def checked(binding: Binding, layout: Layout, launch: Launch, constant_rate: boo
         with torch.inference_mode(False):
             return state["rate"].expand(method.size).reshape(method.batch).clone().expand(lead)
 
-    rates = copy_rates() if constant_rate else None
+    rates, classifies = copy_rates() if constant_rate else None, method.likelihood is not None
 
     def repeat(buffers: dict[str, Any], x: Any, y: Any, weight: Any, mask: Any) -> tuple[Step, int] | None:
         nonlocal rates
@@ -77,7 +78,7 @@ def checked(binding: Binding, layout: Layout, launch: Launch, constant_rate: boo
             return None
         if not (weight is mask is None or (_fits(weight, dtype, row_shape) and _fits(mask, torch.bool, lead))):
             return None
-        if not unmoved(buffers):
+        if not unmoved(buffers) or (classifies and not plainly_probabilities(method, y)):
             return None
         if rates is not None and rates._version:  # A caller has written to the λ that it was given.
             rates = copy_rates()

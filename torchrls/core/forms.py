@@ -98,6 +98,9 @@ class Covariance:
     def variance(self, x: Tensor) -> Tensor:
         return ((x @ self.P) * x).sum(-1).clamp(min=0)
 
+    def gram(self, x: Tensor) -> Tensor:
+        return x @ self.P @ x.mT
+
 
 class Factor:
     """An upper-triangular U with UᵀU = P⁻¹, and z = Uθ. `theta` keeps its old value until `fields` solves for it.
@@ -188,6 +191,10 @@ class Factor:
     def variance(self, x: Tensor) -> Tensor:
         white = solve_lower(self._regular().mT, x.mT)
         return torch.where((diagonal(self.U) != 0).all(-1, True), white.square().sum(1), torch.inf)
+
+    def gram(self, x: Tensor) -> Tensor:
+        white = solve_lower(self._regular().mT, x.mT)
+        return white.mT @ white
 
 
 Fit = Covariance | Factor

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..center import Center
 from ..checks.arrays import as_real
 from ..checks.settings import one_of, whole
-from ..forgetting import Directional, Forgetting, RandomWalk
+from ..forgetting import Directional, Forgetting, RandomWalk, TwoWindows
+from ..likelihood import LIKELIHOODS, Likelihood, Softmax
 from ..regularization import Regularization
 from ..resetting import CyclicResetting, Resetting
 from ..robust import Huber
@@ -36,6 +38,7 @@ class Method:
     form: str
     dtype: torch.dtype
     limits: Limits
+    likelihood: Likelihood | None = None  # None is least squares.
 
     @property
     def size(self) -> int:
@@ -45,6 +48,10 @@ class Method:
     @property
     def outputs(self) -> tuple[int, ...]:
         return () if self.scalar else (self.m,)
+
+    def expected(self, prediction: Tensor) -> Tensor:
+        """What y is compared with."""
+        return prediction if self.likelihood is None else self.likelihood.mean(prediction)
 
 
 def make_method(
@@ -60,6 +67,7 @@ def make_method(
     center: Center | None = None,
     robust: Huber | None = None,
     window: int | None = None,
+    likelihood: str = "gaussian",
     form: str | None = None,
     dtype: torch.dtype = torch.float64,
 ) -> Method:
@@ -92,7 +100,10 @@ def make_method(
         form=form,
         dtype=dtype,
         limits=limits(dtype, form),
+        likelihood=LIKELIHOODS[one_of(likelihood, "likelihood", tuple(LIKELIHOODS))],
     )
+    if method.likelihood is not None:
+        _check_classifier(method)
     _check_combination(method)
     return method
 
@@ -106,6 +117,22 @@ CYCLIC_NEEDS_CONSTANT = (
     "CyclicResetting needs a constant forgetting factor, since its weights look a whole cycle ahead. "
     "Use ExponentialResetting with a varying one."
 )
+
+
+def _check_classifier(method: Method) -> None:
+    if isinstance(method.likelihood, Softmax):
+        if method.m < 2:
+            raise ValueError("A softmax needs two outputs or more. For a single logit, use likelihood='bernoulli'.")
+        if isinstance(method.rule, TwoWindows) and not method.rule.pooled:
+            raise ValueError("A softmax's errors sum to zero, which defeats this test. Use FTest(statistic='pooled').")
+    for given, refusal in (
+        (method.window is not None, "window, since a row cannot be taken out as it went in. Use forgetting"),
+        (method.robust is not None, "Huber, since its errors are bounded already. Leave robust out"),
+        (isinstance(method.drift, Directional), "Directional. Use a number, FTest or RandomWalk as forgetting"),
+        (method.diffuse, "P0=inf, since one row would send its logits to infinity. Pass a finite P0"),
+    ):
+        if given:
+            raise ValueError(f"A classifier's likelihood takes no {refusal}.")
 
 
 def _check_combination(method: Method) -> None:

@@ -1,4 +1,4 @@
-"""Where an estimator starts: the settings that are tensors, each field's first value, and a covariance reset."""
+"""Where an estimator starts: the settings that are tensors, each field's first value, and setting P afresh."""
 
 import math
 from typing import Any
@@ -10,37 +10,46 @@ from ..checks.arrays import as_real
 from ..checks.settings import as_matrix, check_rates
 from ..checks.warning import warn
 from ..forgetting import Directional, RandomWalk
+from ..likelihood import INTERCEPT_VARIANCE, WARMUP, trusted
 from ..regularization import Fading
 from ..resetting import LOOSE, CyclicResetting, ExponentialResetting
-from ..tensors.branchless import pick
+from ..tensors.branchless import pick, ratio
 from ..tensors.linalg import cholesky, diagonal, identity, solve_lower
 from ..tensors.tracing import has_values
 from .capacity import check_fits
 from .diagnostics import extremes
+from .forms import Covariance
 from .method import Method
-from .state import INTEGERS, Count, Gauge, Shapes, State, late_shapes, penalty_rows, shapes
+from .rows import Rows, centre, predict
+from .state import INTEGERS, Count, Gauge, Shapes, State, fit_of, late_shapes, penalty_rows, shapes
 
 
 def make_constants(method: Method, P0: Any, theta0: Any, forgetting: Any) -> State:
     """The settings that are tensors, in float64 and where they were given."""
     n, m, batch = method.n, method.m, method.batch
     constants = {"rate": _rate(method, forgetting), "theta0": _theta0(method, theta0)}
-    if method.diffuse:
-        constants["prior"] = torch.zeros(1, n, n, dtype=torch.float64, device="cpu")
-    else:
-        constants["P0"] = as_matrix(P0, "P0", n, batch)
-        cyclic = method.regularization is not None and type(method.regularization) is not Fading
-        constants["prior"] = directions(constants["P0"], principal=cyclic)
-        check_range(constants["P0"], "P0", method)
-    constants["prior_energy"] = constants["prior"].square().sum(1)
-    if method.resetting is not None:
-        P_inf = method.resetting.P_inf
-        constants["P_inf"] = constants["P0"] if P_inf is None else as_matrix(P_inf, "P_inf", n, batch)
-        constants["reset_rows"] = directions(constants["P_inf"], type(method.resetting) is not ExponentialResetting)
+    constants |= prior_constants(method, None if method.diffuse else as_matrix(P0, "P0", n, batch))
     if isinstance(method.drift, RandomWalk):
         constants["Q"] = as_matrix(method.drift.Q, "Q", n, batch, singular=True)
     if method.bias:
         constants["means0"] = torch.zeros(1, 1 + n + m, dtype=torch.float64, device="cpu")
+        constants["means0"][:, 0] = 0 if method.likelihood is None else 1 / INTERCEPT_VARIANCE
+    return constants
+
+
+def prior_constants(method: Method, P0: Tensor | None) -> State:
+    """The constants that follow from P0 (B or 1, n, n), or from having no prior."""
+    if P0 is None:
+        constants = {"prior": torch.zeros(1, method.n, method.n, dtype=torch.float64, device="cpu")}
+    else:
+        cyclic = method.regularization is not None and type(method.regularization) is not Fading
+        constants = {"P0": P0, "prior": directions(P0, principal=cyclic)}
+        check_range(P0, "P0", method)
+    constants["prior_energy"] = constants["prior"].square().sum(1)
+    if method.resetting is not None:
+        P_inf = method.resetting.P_inf
+        constants["P_inf"] = constants["P0"] if P_inf is None else as_matrix(P_inf, "P_inf", method.n, method.batch)
+        constants["reset_rows"] = directions(constants["P_inf"], type(method.resetting) is not ExponentialResetting)
     return constants
 
 
@@ -102,7 +111,9 @@ def initial(method: Method, constants: State, fields: Shapes) -> State:
     theta, like = constants["theta0"], constants["prior"]
     gauges = like.new_zeros(1, len(Gauge))
     gauges[:, [Gauge.DISCOUNT, Gauge.PRIOR]] = 1
-    gauges[:, Gauge.WARMUP] = method.n + method.bias
+    gauges[:, Gauge.WARMUP] = (
+        method.n + method.bias if method.likelihood is None else WARMUP * ("variances" in constants)
+    )
     first = {"theta": theta, "center": theta, "penalty": like, "energy": constants["prior_energy"], "gauges": gauges}
     if method.form == "covariance":
         first["P"] = constants["P0"]
@@ -174,3 +185,23 @@ def after_reset(method: Method, state: State, P: Tensor | None) -> State:
         if method.bias:
             new["base_means"] = new["means"]
     return new
+
+
+def after_warm_start(method: Method, state: State, x: Tensor) -> State:
+    """Absorb rows x (B, p, n) whose targets are their own predictions. θ and the noise stay as they are."""
+    n, theta, fit = method.n, state["theta"], fit_of(method, state)
+    fitted, weight, new = predict(x, theta, state.get("means")), torch.ones_like(x[..., 0]), {}
+    if method.likelihood is not None:
+        new["gauges"], left = state["gauges"].clone(), state["gauges"][:, Gauge.WARMUP]
+        new["gauges"][:, Gauge.WARMUP] = (left - x.shape[1]).clamp(min=0)
+        weight = trusted(weight, left) * method.likelihood.curvature(method.likelihood.mean(fitted))[..., 0]
+    rows = Rows(torch.cat([x, fitted], -1), weight)
+    if method.bias:
+        rows, means = centre(rows, state["means"])
+        new["means"] = means[:, -1]
+    added = rows.energy(n)
+    new["energy"] = state["energy"] + added
+    new["reset_range"] = state["reset_range"].clone()  # No step saw these rows, so the bounds on P count them here.
+    new["reset_range"][:, 1] += ratio(added.sum(-1), state["gauges"][:, Gauge.DISCOUNT])
+    fit.add(rows)
+    return new | ({"P": fit.P} if isinstance(fit, Covariance) else {"factor": fit.U, "rotated": fit.U @ theta})

@@ -6,9 +6,11 @@ names are those of the saved format, so they stay. `shapes` says what each one h
 
 from enum import IntEnum
 
+import torch
 from torch import Tensor
 
 from ..forgetting import TwoWindows
+from ..likelihood import Softmax
 from ..tensors.branchless import pick
 from .forms import Covariance, Factor, Fit
 from .method import Method
@@ -16,9 +18,12 @@ from .method import Method
 State = dict[str, Tensor]
 Shapes = dict[str, tuple[int, ...]]
 
-CONSTANTS = ("rate", "P0", "prior", "prior_energy", "P_inf", "reset_rows", "Q", "theta0", "means0")
+CONSTANTS = ("rate", "P0", "prior", "prior_energy", "P_inf", "reset_rows", "Q", "theta0", "means0", "variances")
 INTEGERS = ("steps", "counts")
-BY_OUTPUT = ("theta", "rotated", "noise", "means", "center", "history", "ring", "base", "base_means", "forces")
+BY_OUTPUT = (  # The fields whose last entries are the outputs.
+    *("theta", "rotated", "noise", "means", "center", "history", "ring", "base", "base_means", "forces"),
+    *("theta0", "means0"),
+)
 
 
 class Gauge(IntEnum):
@@ -31,7 +36,7 @@ class Gauge(IntEnum):
     EXCITATION = 4  # The latest step's Σ weight · ‖x‖².
     PEAK = 5  # Its largest value.
     DEGREES = 6  # The discounted number of rows behind `noise`.
-    WARMUP = 7  # The rows still needed before an error says anything about the noise.
+    WARMUP = 7  # The rows still needed before an error says anything about the noise, or is trusted in full.
 
 
 class Count(IntEnum):
@@ -101,6 +106,12 @@ def fit_of(method: Method, state: State) -> Fit:
         return Covariance(state["theta"], state["P"], method.limits)
     energy = state["energy"] if method.diffuse else None
     return Factor(state["theta"], state["factor"], state["rotated"], method.limits, energy)
+
+
+def widened(method: Method, field: Tensor, m: int) -> Tensor:
+    """A field that ends with the outputs, grown to m of them. Under a softmax a new class starts as their mean."""
+    start = field[..., -method.m :].mean(-1, True) * isinstance(method.likelihood, Softmax)
+    return torch.cat([field, start.expand(*field.shape[:-1], m - method.m)], -1)
 
 
 def guarded_steps(counts: Tensor) -> Tensor:

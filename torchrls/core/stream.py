@@ -18,7 +18,8 @@ class Step(NamedTuple):
 
     Attributes:
         prediction: Made before the step, shaped like y.
-        error: y − prediction, or zero where that is not finite.
+        error: y − prediction, or zero where that is not finite. A classifier predicts logits, and its error is y less
+            their probabilities.
         forgetting: Each estimator's λ.
         theta, P: Their values after each step, if recorded.
     """

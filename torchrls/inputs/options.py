@@ -93,6 +93,10 @@ class Options:
         if given.shape == rows or (p == 1 and given.shape == (*rows, 1)):
             return {"weight": given.reshape(*self.flat, p)}
         if given.shape == (*rows, p):
+            if self.method.likelihood is not None:
+                raise ValueError(
+                    f"A classifier takes no matrix over its rows. Give a weight for each, of shape {rows}."
+                )
             return {"gamma": given.reshape(*self.flat, p, p)}
         raise ValueError(
             f"weight has shape {tuple(given.shape)}, but must be {rows} for a weight per row, or {(*rows, p)} for a "

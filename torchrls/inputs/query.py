@@ -37,6 +37,8 @@ class Query:
             return self._shaped(predict(self.rows, self._kept("theta")["theta"], self.state.get("means")))
 
     def distribution(self) -> Normal:
+        if self.method.likelihood is not None:
+            raise TypeError("A classifier's targets are not normally distributed. Use probabilities, or sample_theta.")
         with no_autocast(self.rows):
             scale = predictive_variance(self.method, self._kept("P", "factor"), self.rows).sqrt()
         return Normal(self.mean(), self._shaped(scale).clamp(min=torch.finfo(self.dtype).tiny), validate_args=False)

@@ -11,6 +11,7 @@ from ..core.method import Method
 from ..core.stream import Layout, Stream
 from ..tensors.linalg import as_rows
 from ..tensors.tracing import readable
+from .labels import as_probabilities
 from .options import Options
 
 
@@ -54,7 +55,7 @@ def parse(
             f"x has shape {tuple(x.shape)}, but this estimator takes {_text(*named, n)} for one row or "
             f"{_text(*named, 'p', n)} for p rows. {remedy}"
         )
-    rows = tuple(x.shape[:-1])
+    rows, y = tuple(x.shape[:-1]), y if method.likelihood is None else as_probabilities(method, x, y)
     if y.shape != (*rows, method.m) and not (method.m == 1 and y.shape == rows):
         raise ValueError(
             f"y has shape {tuple(y.shape)}, but x of shape {tuple(x.shape)} needs {(*rows, *method.outputs)}. "
@@ -70,8 +71,8 @@ def parse(
 def parse_quadratic(method: Method, device: torch.device, A: Any, b: Any, **options: Any) -> Stream:
     """Check the arguments of `update_quadratic`."""
     A, b, n, batch = as_real(A, "A", device), as_real(b, "b", device), method.n, method.batch
-    if method.rule is not None or method.robust is not None:
-        raise ValueError("A quadratic has no prediction error for a forgetting rule or Huber to judge. Use update.")
+    if not (method.rule is method.robust is method.likelihood is None):
+        raise ValueError("A quadratic has no prediction for a rule, Huber or a likelihood to judge. Use update.")
     if A.shape != (*batch, n, n) or b.shape != (*batch, n, *method.outputs):
         raise ValueError(
             f"A and b have shapes {tuple(A.shape)} and {tuple(b.shape)}, but must be {(*batch, n, n)} and "

@@ -8,17 +8,25 @@ from torch import Tensor
 
 from ..core.capacity import check_fits
 from ..core.method import Method
-from ..core.start import first_state
-from ..core.state import BY_OUTPUT, CONSTANTS, INTEGERS, State, late_shapes, shapes
+from ..core.start import after_warm_start, first_state, prior_constants
+from ..core.state import BY_OUTPUT, CONSTANTS, INTEGERS, Gauge, State, late_shapes, overwrite, shapes, widened
+from ..tensors.contexts import no_autocast
+from ..tensors.tracing import has_values
 from .interface import Estimator
 
-SAVED_CONSTANTS = ("theta0", "means0")  # A head takes these from a trained layer, so they are not settings.
+SAVED_CONSTANTS = (
+    "theta0",
+    "means0",
+    "variances",
+)  # A head takes these from a trained layer, so they are not settings.
+WARM_ROWS = 4096  # Absorbed at once by a warm start.
 
 
 class Fields(Estimator):
     """The machinery under `RLS` that holds, moves, grows and loads its fields."""
 
     method: Method
+    gauges: Tensor
 
     def _allocate(self, method: Method, constants: State, device: torch.device) -> None:
         self.method, self._built_outputs = method, method.m
@@ -41,8 +49,8 @@ class Fields(Estimator):
         return self
 
     def _restore_constants(self, keep: tuple[str, ...]) -> None:
-        like = self.get_buffer("theta")
-        self._store({name: value.to(like) for name, value in self._constants.items() if name not in keep})
+        known = {name: value for name, value in self._constants.items() if not (name in keep or value.is_meta)}
+        self._store({name: value.to(self.theta) for name, value in known.items()})
 
     def _shape(self, name: str, tail: tuple[int, ...]) -> tuple[int, ...]:
         return (*self.method.batch, *(tail[:1] if name == "theta" and self.method.scalar else tail))
@@ -64,6 +72,12 @@ class Fields(Estimator):
             tail = (method.n, method.m) if name == "theta" else value.shape[len(method.batch) :]
             state[name] = value if name in CONSTANTS else value.view(method.size, *tail)
         return state
+
+    def leading_fields(self) -> State:
+        return self.state_fields()
+
+    def rows_remembered(self) -> float:
+        return self.gauges.tolist()[Gauge.DEGREES] + self.method.n
 
     def model_fields(self) -> State:
         method, buffers = self.method, self._buffers
@@ -97,7 +111,7 @@ class Fields(Estimator):
             sized = shapes(method, rows) if "sums" in fields else {"memory": tuple(saved["memory"].shape[batch:])}
             fields |= {name: sized[name] for name in ("memory", "sums") if name in sized}
         wanted = {name: self._shape(name, tail) for name, tail in fields.items()}
-        for name, tail in (("theta0", (method.n, method.m)), ("means0", (1 + method.n + method.m,))):
+        for name, tail in zip(SAVED_CONSTANTS, ((method.n, method.m), (1 + method.n + method.m,), (method.n,))):
             if name in self._buffers:
                 wanted[name] = (1 if name in saved and saved[name].shape[:1] == (1,) else method.size, *tail)
         return wanted
@@ -112,6 +126,8 @@ class Fields(Estimator):
         self.method = self._with_outputs(dict(self.named_buffers(recurse=False)))
         if self.get_buffer("rate").device != self._device:
             self._restore_constants(SAVED_CONSTANTS)
+        if "variances" in self._buffers:
+            self._derive_prior()
         self._moved()
 
     def check_outputs(self, m: int) -> None:
@@ -121,16 +137,34 @@ class Fields(Estimator):
         check_fits(method, shapes(method), self._device)
 
     def add_outputs(self, m: int) -> None:
-        wider = {
-            name: torch.nn.functional.pad(field, (0, m - self.method.m))
-            for name, field in self.state_fields().items()
-            if name in (*BY_OUTPUT, *SAVED_CONSTANTS)
-        }
+        state = self.state_fields()
+        wider = {name: widened(self.method, state[name], m) for name in BY_OUTPUT if name in state}
         self.method = dataclasses.replace(self.method, m=m)
         self._store(wider)
 
     def anchor_bias(self, bias: Tensor) -> None:
         state, n = self.state_fields(), self.method.n
         mass = 1 / state["P0"].diagonal(0, 1, 2).mean(-1, True) if "P0" in state else state["theta"].new_zeros(1, 1)
+        mass = mass if self.method.likelihood is None else state["means0"][:, :1]
         means = torch.cat([mass, mass.new_zeros(len(mass), n), bias.to(mass).expand(len(mass), -1)], 1)
         self._store({name: means for name in ("means0", "means", "base_means") if name in state})
+
+    def scale_prior(self, variances: Tensor) -> None:
+        self._store({"variances": self.get_buffer("P0").diagonal(0, 1, 2) * variances.to(self.theta)})
+        self._settings["P0"] += " times the layer's"
+        self._derive_prior()
+        self.reset()
+
+    def _derive_prior(self) -> None:
+        constants = prior_constants(self.method, torch.diag_embed(self.get_buffer("variances")))
+        self._store({name: value.to(self.theta) for name, value in constants.items()})
+
+    def add_information(self, x: Tensor) -> None:
+        state = warmed = self.state_fields()
+        with no_autocast(self.theta):
+            for rows in x.split(WARM_ROWS, 1):
+                warmed = warmed | after_warm_start(self.method, warmed, rows.to(self.method.dtype))
+        changed = {name: field for name, field in warmed.items() if field is not state[name]}
+        if has_values(x) and not all(field.isfinite().all() for field in changed.values()):
+            raise ValueError("These features are too large beside P0 for P to hold. Use a smaller P0, or form='qr'.")
+        overwrite(state, changed)

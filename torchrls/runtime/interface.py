@@ -1,4 +1,4 @@
-"""The one interface through which heads, ensembles, ARX models and callbacks meet an estimator."""
+"""What a head or a callback can ask of an estimator, without knowing whether it is an ensemble."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -36,6 +36,17 @@ class Estimator(Stateful):
     def run(self, x: Any, y: Any, *, weight: Any = None, mask: Any = None) -> Step:
         raise NotImplementedError
 
+    def reset(self, mask: Any = None) -> None:
+        raise NotImplementedError
+
+    def leading_fields(self) -> State:
+        """All the fields of a lone estimator, or of an ensemble's best candidate."""
+        raise NotImplementedError
+
+    def rows_remembered(self) -> float:
+        """About how many rows the fit of `leading_fields` rests on."""
+        raise NotImplementedError
+
     def model_fields(self) -> State:
         """The fields that a prediction needs, with one batch axis: `theta`, and `means` if there is an intercept."""
         raise NotImplementedError
@@ -45,11 +56,19 @@ class Estimator(Stateful):
         raise NotImplementedError
 
     def add_outputs(self, m: int) -> None:
-        """Grow to m outputs. The new ones had a target of zero in every row so far."""
+        """Grow to m outputs. Under least squares, the new ones had a target of zero in every row so far."""
         raise NotImplementedError
 
     def anchor_bias(self, bias: Tensor) -> None:
-        """Start the intercept at `bias`, with a prior: a row at x = 0 whose weight is 1 over P0's mean variance."""
+        """Start the intercept at `bias`, with a prior. Under least squares, its variance is the mean of P0's."""
+        raise NotImplementedError
+
+    def scale_prior(self, variances: Tensor) -> None:
+        """Multiply a diagonal P0 by `variances` (n,), and start afresh. The product is saved with the state."""
+        raise NotImplementedError
+
+    def add_information(self, x: Tensor) -> None:
+        """Shrink P as the rows x (B, p, n) would, and leave the function as it is."""
         raise NotImplementedError
 
     @property

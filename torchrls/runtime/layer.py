@@ -1,8 +1,7 @@
-"""What makes an estimator stand in for `nn.Linear`: loose leading dimensions, late labels, and class labels."""
+"""What makes an estimator stand in for `nn.Linear`: loose leading dimensions, late labels, and its weights."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
@@ -10,17 +9,18 @@ from torch import Tensor, nn
 
 from ..checks.arrays import as_real
 from ..core.state import State
-from ..core.stream import Step
-from ..inputs.labels import are_labels, flatten_rows, highest_label, one_hot
+from ..core.stream import Step, Stream
+from ..inputs.labels import are_labels, flatten_rows
 from ..inputs.query import Query
+from ..likelihood import layer_prior
 from ..tensors.tracing import has_values
-from .interface import Estimator
-from .ranks import keep_buffers_local, largest, several_ranks
+from .classifier import Classifier
+from .ranks import join_rows, keep_buffers_local, several_ranks
 
 Head = TypeVar("Head", bound="Layer")
 
 
-class Layer(Estimator):
+class Layer(Classifier):
     """Goes before `RLS` or `Ensemble` in a class's bases, and knows either only as an `Estimator`."""
 
     _seen: Tensor | None = None  # The features of the latest forward, until they are learned from.
@@ -28,18 +28,24 @@ class Layer(Estimator):
     _linear_dtype: torch.dtype | None = None  # That of the layer that was replaced.
 
     @classmethod
-    def like(cls: type[Head], linear: nn.Linear, **options: Any) -> Head:
-        """Build a head that starts at `linear`'s function."""
+    def like(cls: type[Head], linear: nn.Linear, priors: tuple[Any, Any], options: dict[str, Any]) -> Head:
+        """Build a head that starts at `linear`'s function.
+
+        `priors` holds the default P0 for least squares, and then for a classifier, as a multiple of the layer's own.
+        """
         if not isinstance(linear, nn.Linear):
             raise TypeError(f"A head replaces an nn.Linear, not a {type(linear).__name__}. Name the last linear layer.")
         if linear.bias is not None and not options.get("bias", True):
             raise ValueError("The layer has a bias, which bias=False would drop. Leave bias out.")
         weight, bias = linear.weight.detach(), linear.bias
-        options = {"bias": bias is not None, "device": weight.device} | options
-        head = cls(linear.in_features, linear.out_features, theta0=weight.mT, **options)
+        classifies = options.get("likelihood", "gaussian") != "gaussian"
+        defaults = {"bias": bias is not None, "device": weight.device, "P0": priors[classifies]}
+        head = cls(linear.in_features, linear.out_features, theta0=weight.mT, **defaults | options)
+        if head.method.likelihood is not None and "P0" not in options:
+            head.scale_prior(layer_prior(weight, head.method.likelihood))
         if head.method.bias:
             head.anchor_bias(weight.new_zeros(linear.out_features) if bias is None else bias.detach())
-        head._linear_dtype = weight.dtype
+        head._linear_dtype, head._may_hold_logits = weight.dtype, "likelihood" not in options
         return head.train(linear.training)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -90,36 +96,28 @@ class Layer(Estimator):
         x, y, method = as_real(x, "x", self._device), as_real(y, "y", self._device), self.method
         if x.shape[-1:] != (method.n,):
             return call(x, y, **options)  # It names the fault.
-        classes = self._count_classes(y) if are_labels(method, x, y) else None
-        y = y if classes is None else one_hot(y, classes, method.dtype)
+        labelled, shape = are_labels(method, x, y), y.shape
         lead = timed + (len(method.batch) if options.get("index") is None else 1)
-        rows, targets, options = flatten_rows(lead, x, y, options)
-        with self._grown_to(classes or method.m):
-            step = call(rows, targets, **options)
-        return step._replace(prediction=step.prediction.reshape(y.shape), error=step.error.reshape(y.shape))
+        step = self._teach(call, lead, labelled, *flatten_rows(lead, x, y, options))
+        shape = (*shape, self.method.m) if labelled else shape
+        if step.error.shape == shape:
+            return step
+        return step._replace(prediction=step.prediction.reshape(shape), error=step.error.reshape(shape))
 
-    def _count_classes(self, labels: Tensor) -> int:
-        if not has_values(labels):
-            return self.method.m
-        top = highest_label(labels)
-        classes = max(self.method.m, 1 + int(largest(top) if self.run_options.sync and several_ranks() else top))
-        if classes > self.method.m:
-            self.check_outputs(classes)
-        return classes
+    def warm_start(self, features: Any) -> None:
+        """Set P as if these rows (..., n) had been learned from. The function does not change.
 
-    @contextlib.contextmanager
-    def _grown_to(self, classes: int) -> Iterator[None]:
-        """A class not met before had target zero in every earlier row, so adding its column is exact."""
-        if classes == self.method.m:
-            yield
-            return
-        before = self.snapshot()
-        self.add_outputs(classes)
-        try:
-            yield
-        except (ValueError, TypeError, IndexError):
-            self.load_state_dict(before)
-            raise
+        Given the features that the layer was trained on, it makes the head slow to unlearn what they taught.
+        """
+        if self.method.window is not None:
+            raise ValueError("Rows that are in no step could never leave a window. Pass them to update instead.")
+        rows = Query(self.method, self.model_fields(), features).rows.detach()
+        if self.run_options.sync and several_ranks():
+            rows = join_rows(Stream(rows[None], rows[None, ..., :0]), self.method.dtype)[0].x[0]
+        if has_values(rows) and not (rows.square().sum(-1) < self.method.limits.largest).all():
+            raise ValueError("The features hold NaN, infinity or an overflow. Leave those rows out.")
+        if rows.numel():
+            self.add_information(rows)
 
     @property
     def weight(self) -> Tensor:

@@ -20,6 +20,16 @@ SEVERAL_RANKS = (
     "forward never calls."
 )
 
+LABELS_ON_LOGITS = (
+    "This head replaced a trained layer, and least squares is about to regress its logits onto 0 and 1, which undoes "
+    "the training. Pass likelihood='softmax' to keep them, or likelihood='gaussian' if you mean it."
+)
+
+NOT_CALIBRATED = (
+    "This head holds no rows with class labels to fit a temperature to, so these probabilities are not calibrated. "
+    "Give it some labels first."
+)
+
 
 def due(counts: Tensor, fades: bool) -> dict[Count, str]:
     """The warnings that these counts call for. `fades` says whether the regularization can change."""

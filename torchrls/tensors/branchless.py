@@ -6,7 +6,7 @@ from torch import Tensor
 
 def pick(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
     """`torch.where` with the condition aligned to the leading axes."""
-    return torch.where(condition.reshape(*condition.shape, *[1] * (chosen.ndim - condition.ndim)), chosen, other)
+    return torch.where(condition.reshape((*condition.shape, *[1] * (chosen.ndim - condition.ndim))), chosen, other)
 
 
 def take(table: Tensor, index: Tensor) -> Tensor:

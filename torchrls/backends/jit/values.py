@@ -5,6 +5,7 @@ A program's Python runs once, when it is compiled, and each operation on a `Valu
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -227,6 +228,22 @@ def intact(value: Value) -> Value:
 
 def sqrt(value: Value) -> Value:
     return _intrinsic("sqrt", value)
+
+
+def exp(value: Value) -> Value:
+    """For arguments up to zero, and never so small that products of the result turn subnormal. It calls no library."""
+    bits, fraction, lowest, terms = (64, 52, -200, 13) if Stage.real is F64 else (32, 23, -36, 7)
+    value, rounder = maximum(value, lowest), 1.5 * 2**fraction
+    rounded = value * math.log2(math.e) + rounder  # Its last bits hold the nearest power of two.
+    power = rounded - rounder
+    rest = (value - power * 0.693359375) + power * 2.121944400546905827679e-4  # ln 2 in two parts, the first exact.
+    series = rest * (1 / math.factorial(terms))
+    for term in range(terms - 1, 0, -1):
+        series = (series + 1 / math.factorial(term)) * rest
+    kind, builder = rounded.raw.type, Stage.builder
+    whole = ir.VectorType(ir.IntType(bits), kind.count) if isinstance(kind, ir.VectorType) else ir.IntType(bits)
+    exponent = Value(builder.bitcast(rounded.raw, whole)) + (2 ** (bits - fraction - 2) - 1)
+    return (series + 1) * Value(builder.bitcast((exponent * 2**fraction).raw, kind))
 
 
 def maximum(first: Value, second: Any) -> Value:

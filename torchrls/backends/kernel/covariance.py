@@ -21,6 +21,7 @@ class Covariance:
         self.packed = not in_place()
         self.gain, self.move = group.work.tile(self.n), group.work.tile(self.m)
         self.error, self.pending = group.work.local(self.m), Variable(real(1))
+        self.measured: Value | None = None  # xᵀPx, between `variance` and `add`.
         n, records = self.n, group.field("P", self.n**2)
         self.P: Array = group.work.tile(n * (n + 1) // 2) if self.packed else records
         if self.packed:
@@ -121,11 +122,23 @@ class Covariance:
             self.move[k] = factor * error[k]
         return self.move
 
+    def variance(self, x: Tile) -> Value:
+        """xᵀPx, for the row that `add` will be given next. That saves it a pass over P."""
+        self.measured = self._multiply(x)
+        return maximum(self.measured * self.pending.value, 0)
+
+    def add_prediction(self, x: Tile, prediction: Tile) -> None:
+        for i in span(self.n):
+            own = x[i]
+            for k in along(self.m):
+                prediction[k] += own * self.theta[i * self.m + k]
+
     def add(self, row: Tile, weight: Value, add_to_rss: AddToRSS | None = None, error: Array | None = None) -> None:
         """Absorb a row. Its `error` saves a product if it is known."""
         error = self._errors(row) if error is None else error
         scale, self.pending.value = self.pending.value, real(1)
-        kept = weight / (1 + weight * scale * self._multiply(row))
+        variance, self.measured = self._multiply(row) if self.measured is None else self.measured, None
+        kept = weight / (1 + weight * scale * variance)
         if add_to_rss is not None:
             for k in span(self.m):
                 add_to_rss(k, kept * error[k] * error[k])

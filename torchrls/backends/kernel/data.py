@@ -9,6 +9,7 @@ from ..jit.memory import Array, Records, Tile, along
 from ..jit.target import Arguments
 from ..jit.values import I8, Value, flag, group_size, in_place, integer, maximum, real, select, sqrt
 from .group import Group
+from .likelihood import Likelihood
 from .matrices import unit_rows
 from .spec import Spec
 
@@ -45,6 +46,7 @@ class Data:
         self.scratch = self.row(self.rows + self.slot_rows)
         self.quadratic = spec.rows == "quadratic"
         self.prediction = group.work.local(spec.m)
+        self.likelihood = Likelihood(spec.likelihood, spec.m, spec.limits.eps, group.work) if spec.likelihood else None
         self.only = (group.work.local(spec.m), group.work.local(1)) if spec.one_row else None
         self.base_rate = maximum(group.field("rate")[0], spec.limits.eps)
         # The estimators that share a row of data read the same one.
@@ -201,7 +203,8 @@ class Data:
 
     def _screen(self, r: Any, weight: Value) -> tuple[Value, Value]:
         """Set row r's errors. Returns whether it is valid, and whether it is whole too."""
-        n, row, prediction, largest = self.group.n, self.row(r), self.prediction, self.group.limits.largest
+        n, row, largest = self.group.n, self.row(r), self.group.limits.largest
+        expected = self.prediction if self.likelihood is None else self.likelihood.mean(self.prediction)
         size, squared_error = Variable(self.squares), Variable(real(0))
         any_seen, all_seen = Variable(flag(False)), Variable(flag(True))
         for k in span(self.group.m):
@@ -210,9 +213,12 @@ class Data:
             size.value += select(seen, y * y, 0)
             any_seen.value |= seen
             all_seen.value &= seen
-            row[n + k], error = select(seen, y, prediction[k]), select(seen, y - prediction[k], 0)
+            row[n + k], error = select(seen, y, expected[k]), select(seen, y - expected[k], 0)
             squared_error.value += error * error
-            self.errors(r)[k] = select(abs(error) < math.inf, error, 0)
+            # A probability is finite even where its logit is not.
+            self.errors(r)[k] = select(
+                abs(error if self.likelihood is None else self.prediction[k]) < math.inf, error, 0
+            )
         in_range = (size.value * maximum(weight, 1) < largest) & (squared_error.value < largest)
         valid = any_seen.value & (weight >= 0) & in_range
         return valid, valid & all_seen.value

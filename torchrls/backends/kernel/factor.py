@@ -79,6 +79,18 @@ class Factor:
             for j in span(i + 1, n):
                 white[j] = white[j] - own * self.U[i * n + j]
 
+    def variance(self, x: Tile) -> Value:
+        """xᵀPx."""
+        self._whiten(x)
+        return total(lambda i: self.scratch[i] * self.scratch[i], self.n) / (self.pending.value * self.pending.value)
+
+    def add_prediction(self, x: Tile, prediction: Tile) -> None:
+        """For the x that `variance` was last given. It reads z, since θ is stale within a step."""
+        for i in span(self.n):
+            own = self.scratch[i]
+            for k in along(self.m):
+                prediction[k] += own * self.z[i * self.m + k]
+
     def remove(self, row: Tile, weight: Value) -> Value:
         n, m, white = self.n, self.m, self.scratch
         self._whiten(row)

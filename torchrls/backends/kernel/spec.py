@@ -68,6 +68,7 @@ class Spec(NamedTuple):
     window: int | None
     forces: bool  # The window has met a quadratic.
     reads_prior: bool
+    likelihood: str | None
 
     @property
     def one_row(self) -> bool:
@@ -81,7 +82,7 @@ class Spec(NamedTuple):
     @property
     def has_ordinary_loop(self) -> bool:
         """Whether ordinary steps get a loop of their own. It pays while bookkeeping is much of a step."""
-        return self.one_row and self.n <= 16 and not (self.penalty or self.center_moves)
+        return self.one_row and self.n <= 16 and not (self.penalty or self.center_moves or self.likelihood)
 
 
 def covers(method: Method) -> bool:
@@ -127,6 +128,7 @@ def make_spec(method: Method, state: State, rows: str, shared: bool) -> Spec:
         window=method.window,
         forces="forces" in state,
         reads_prior=reads_prior(method, state),
+        likelihood=_name(method.likelihood),
     )
 
 

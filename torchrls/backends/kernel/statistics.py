@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from ...core.state import Gauge
+from ...likelihood import INTERCEPT_VARIANCE
 from ..jit.control import span, total
 from ..jit.memory import Array, assign
 from ..jit.values import Value, maximum, real, select, shrunk
@@ -34,39 +35,46 @@ class Statistics:
                 previous[i] = now = select(used, data.row(r)[i], before)
                 self.moved[i] = now - before if group.spec.one_row else self.moved[i] + abs(now - before)
 
-    def centre(self, data: Data, Q: Array | None) -> Value:
-        """Centre the rows if there is an intercept, and track each feature's energy. Returns the excitation."""
-        group, n, means, moved = self.group, self.group.n, self.means, self.moved
-        added, one_row = group.work.tile(n), group.spec.one_row
+    def begin(self, Q: Array | None) -> None:
+        """Discount the means. Each row is then passed to `centre`, and `end` follows the last."""
+        group, means = self.group, self.means
+        self.Q, self.added = Q, group.work.tile(group.n)
         if means is not None:
-            means[0] *= group.rate
-        for i in span(0 if one_row else n):
-            added[i] = real(0)
+            least = 1 / INTERCEPT_VARIANCE if group.spec.likelihood and Q is None else None
+            means[0] = means[0] * group.rate if least is None else maximum(means[0] * group.rate, least)
+        for i in span(0 if group.spec.one_row else group.n):
+            self.added[i] = real(0)
 
-        def track(i: Any, energy: Value, change: Value) -> None:
-            before = self.energy[i]
-            if Q is not None:
-                before = select(group.active, before / (1 + before * Q[i * (n + 1)]), before)
-            # An energy that is held can still rise, but only a centred row can be unchanged without being zero.
-            after = energy + before * (group.rate if means is not None else select(change != 0, group.rate, 1))
-            self.energy[i] = after if means is None else select(change != 0, after, maximum(after, before))
+    def centre(self, data: Data, r: Any) -> None:
+        """Centre row r if there is an intercept, and take in its energy."""
+        group, means, row, weight = self.group, self.means, data.row(r), data.weight(r)
+        if means is not None:
+            weight[0] = group.centre(means, row, weight[0], data.unit(r))
+        for i in span(group.n):
+            energy = weight[0] * row[i] * row[i]
+            if group.spec.one_row:
+                self._track(i, energy)
+            else:
+                self.added[i] += energy
+        if group.spec.one_row:
+            squares = data.squares if means is None else total(lambda i: row[i] * row[i], group.n)
+            self.excitation = weight[0] * select(weight[0] > 0, squares, 0)
 
-        for r in span(data.rows):
-            row, weight = data.row(r), data.weight(r)
-            if means is not None:
-                weight[0] = group.centre(means, row, weight[0], data.unit(r))
-            for i in span(n):
-                energy = weight[0] * row[i] * row[i]
-                if one_row:
-                    track(i, energy, energy if means is None else moved[i])
-                else:
-                    added[i] += energy
-        if not one_row:
-            for i in span(n):
-                track(i, added[i], added[i] if means is None else moved[i])
-            return total(added.__getitem__, n)
-        squares = data.squares if means is None else total(lambda i: data.row(0)[i] * data.row(0)[i], n)
-        return data.weight(0)[0] * select(data.weight(0)[0] > 0, squares, 0)
+    def end(self) -> Value:
+        """Returns the step's excitation."""
+        if self.group.spec.one_row:
+            return self.excitation
+        for i in span(self.group.n):
+            self._track(i, self.added[i])
+        return total(self.added.__getitem__, self.group.n)
+
+    def _track(self, i: Any, energy: Value) -> None:
+        group, before, means = self.group, self.energy[i], self.means
+        if self.Q is not None:
+            before = select(group.active, before / (1 + before * self.Q[i * (group.n + 1)]), before)
+        # An energy that is held can still rise, but only a centred row can be unchanged without being zero.
+        after = energy + before * (group.rate if means is not None else select(energy != 0, group.rate, 1))
+        self.energy[i] = after if means is None else select(self.moved[i] != 0, after, maximum(after, before))
 
     def age(self, excitation: Value, used: Value) -> None:
         """Move the gauges on by a step of `used` rows, and discount the noise."""

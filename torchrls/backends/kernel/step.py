@@ -2,11 +2,11 @@
 
 import math
 
-from ... import forgetting, robust
+from ... import forgetting, likelihood, robust
 from ...core.state import Count, Gauge
 from ...tensors import linalg
 from ..jit.control import Variable, fence, rarely, repeat, span, total, when
-from ..jit.memory import Array
+from ..jit.memory import Array, along
 from ..jit.program import Program
 from ..jit.target import Arguments, Task
 from ..jit.values import I64, Value, every, first_lane, in_place, integer, maximum, real, select
@@ -15,6 +15,7 @@ from .data import Data, scratch_entries
 from .drift import RandomWalk, forget_by_direction
 from .factor import Factor
 from .group import Group
+from .likelihood import Likelihood
 from .parts import Huber, Resetting, TwoWindows
 from .penalty import Penalty
 from .spec import ARGUMENTS, Spec
@@ -30,7 +31,7 @@ def write(spec: Spec, given: Arguments, task: Task) -> None:
 
 
 class Steps:
-    """One group's state, and the phases of a step in the order that `reference.step` takes them."""
+    """One group's state, and the phases of a step. They compute what `reference.step` does."""
 
     def __init__(self, group: Group, given: Arguments, owned: Value) -> None:
         spec, n, m = group.spec, group.n, group.m
@@ -96,9 +97,8 @@ class Steps:
             self.penalty.choose_center(time)
         if self.walk is not None:
             self.walk.apply(statistics.means)
-        excitation = statistics.centre(data, self.walk.Q if self.walk else None)
-        statistics.age(excitation, real(0) if data.quadratic else data.used)
-        self.absorb()
+        statistics.begin(self.walk.Q if self.walk else None)
+        self.regress() if data.likelihood is None else self.classify(data.likelihood)
         self.regularize(time)
         self.finish()
 
@@ -120,7 +120,44 @@ class Steps:
         if self.rule is not None:
             data.output("forgetting", time, 1)[0] = group.rate
 
-    def absorb(self) -> None:
+    def regress(self) -> None:
+        data, statistics = self.data, self.statistics
+        for r in span(data.rows):
+            statistics.centre(data, r)
+        statistics.age(statistics.end(), real(0) if data.quadratic else data.used)
+        self.forget()
+        known: Array | None = data.errors(0) if self.spec.one_row and self.huber is None else None
+        for r in span(data.rows):
+            self.form.add(data.row(r), data.weight(r)[0], statistics.add_to_rss, known)
+
+    def classify(self, solver: Likelihood) -> None:
+        """Each row's weight and working target depend on the fit that the rows before it have left."""
+        group, data, statistics, means = self.group, self.data, self.statistics, self.statistics.means
+        n, x, logits = group.n, group.work.tile(group.n), data.prediction
+        left = Variable(statistics.gauges[Gauge.WARMUP])
+        self.forget()
+        for r in span(data.rows):
+            row, weight = data.row(r), data.weight(r)
+            for i in along(n):
+                x[i] = row[i] if means is None else row[i] - means[1 + i]
+            variance = self.form.variance(x)
+            if self.spec.one_row:  # Its logits are known, and zero where the row is not used.
+                for k in span(group.m):
+                    logits[k] = select(weight[0] > 0, logits[k], 0)
+            else:
+                for k in span(group.m):
+                    logits[k] = real(0) if means is None else means[1 + n + k]
+                self.form.add_prediction(x, logits)
+            variance = variance if means is None else variance + 1 / means[0]
+            given = weight[0] * likelihood.trust(left.value)
+            left.value = maximum(left.value - select(weight[0] > 0, 1, 0), 0)
+            weight[0] = solver.linearise(logits, row + n, variance, given)
+            statistics.centre(data, r)
+            self.form.add(row, weight[0], None, solver.move)
+        statistics.age(statistics.end(), data.used)
+
+    def forget(self) -> None:
+        """All that happens to the fit before it takes in the data."""
         group, form, data, energy = self.group, self.form, self.data, self.statistics.energy
         if self.spec.drift is None:
             form.forget(group.rate)
@@ -133,9 +170,6 @@ class Steps:
                 self.window.watch(form.inflation(energy))
         if self.resetting is not None:
             self.resetting.apply(form)
-        known: Array | None = data.errors(0) if self.spec.one_row and self.huber is None else None
-        for r in span(data.rows):
-            form.add(data.row(r), data.weight(r)[0], self.statistics.add_to_rss, known)
 
     def regularize(self, time: Value) -> None:
         """Change R and the centre, and add a quadratic's linear term."""
@@ -179,6 +213,6 @@ class Steps:
                 output("P", time, n * n).write(n * n, self.form.U.__getitem__)
 
 
-# The last four hold constants that the kernel is written with.
-_SOURCES = (__package__, Count.__module__, linalg.__name__, forgetting.__name__, robust.__name__)
+# All but the first hold constants that the kernel is written with.
+_SOURCES = (__package__, Count.__module__, *(module.__name__ for module in (linalg, forgetting, likelihood, robust)))
 PROGRAM = Program(ARGUMENTS, write, scratch_entries, _SOURCES)

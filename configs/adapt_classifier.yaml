@@ -1,0 +1,9 @@
+data: data/banking77
+encoder: sentence-transformers/all-MiniLM-L6-v2
+rows_per_class: null
+softmax_P0: 100.0
+random_features: 2000
+classes_at_once: 7
+least_squares_P0: 10.0
+seed: 0
+out: out/adapt_classifier
