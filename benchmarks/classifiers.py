@@ -126,7 +126,13 @@ def tuning():
             torch.tensor(table.select_dtypes("number").to_numpy()).float(),
             torch.tensor(table[target].factorize()[0]),
         )
-        x = ((x - x.mean(0)) / x.std(0)).nan_to_num()
+        raw, x = x, ((x - x.mean(0)) / x.std(0)).nan_to_num()
+        body, layer = train(raw[:600].nan_to_num(), labels[:600], int(labels.max()) + 1, 32)
+        yield f"{item}, 32 hidden, trained in its own units", layer, body(raw[600:]), labels[600:]
+        layer = train(x[:600], labels[:600], int(labels.max()) + 1)[1]
+        layer.weight /= raw.std(0).clamp(min=1e-9)
+        layer.bias -= layer.weight @ raw.mean(0)
+        yield f"{item}, in its own units", layer, raw[600:], labels[600:]
         for hidden in (None, 32, 256):
             body, layer = train(x[:600], labels[:600], int(labels.max()) + 1, hidden)
             shifted = x * (0.5 * torch.randn(x.shape[1])).exp() + torch.randn(x.shape[1])

@@ -77,6 +77,7 @@ class Dense:
         self.theta, self.b, self.P = self.theta0, np.zeros(self.m), matrix(self.P0, self.n)
         self.data, self.lasting, self.prior_discount = [], [], 1.0
         self.estimates, self.errors, self.median = [self.theta0], [], 0.0
+        self.provisional, self.anchor, self.reach = False, np.zeros(self.n), None
 
     def reset_covariance(self, P):
         self.P = matrix(P, self.n)
@@ -116,15 +117,23 @@ class Dense:
             return self.estimates[-1 if k < self.center.steps else -self.center.steps]
         return np.mean(self.estimates[1:][-self.center.steps :], axis=0) if k else self.theta0
 
-    def trust(self, error, used):
+    def trust(self, x, error, used):
         size = np.sqrt((error**2).mean(1))
         if self.robust is None or not used.any():
             return np.ones(len(size))
-        self.median = self.median or size[used].mean() * min(1, 1e-3 * used.sum())
-        trust = np.minimum(1, self.robust.threshold * self.median / 0.6745 / np.maximum(size, 1e-300))
+        lone = self.median == 0 and used.sum() == 1
+        if self.median == 0 or self.provisional:
+            self.median = min(self.median or np.inf, stats.hmean(size[used]) * min(1, 1e-3 * used.sum()))
+        sigma, moves, self.provisional = self.median / 0.6745, np.abs(x - self.anchor)[used], lone
+        self.reach = 10 * stats.hmean(moves) if self.reach is None else self.reach
+        wild = (size > 5 * sigma) & (np.abs(x - self.anchor) > 20 * self.reach).any(1)
+        self.reach = self.reach * np.where(moves > self.reach, 1.5, 0.95).mean(0)
+        self.anchor = x[used & ~wild][-1] if (used & ~wild).any() else self.anchor
+        if lone:
+            return np.zeros(len(size))
         vote = 0.05 * np.where(size[used] > self.median, 1, -1).mean()
         self.median *= (1 + vote) / (1 - vote)
-        return trust
+        return np.minimum(1, self.robust.threshold * sigma / np.maximum(size, 1e-300)) * ~wild
 
     def update(self, x, y, weight=None, forgetting=None, regularization=None, center=None):
         """Returns the prediction and λ."""
@@ -133,7 +142,7 @@ class Dense:
         gamma = weight if weight.ndim == 2 else np.diag(weight.reshape(-1))
         prediction, used = x @ self.theta + self.b, np.diag(gamma) > 0
         error = (y - prediction) * used[:, None]
-        trust = self.trust(error, used)
+        trust = self.trust(x, error, used)
         self.errors.append((error * trust[:, None], used.sum()))
         if forgetting is None:
             rule = isinstance(self.forgetting, (torchrls.FTest, torchrls.RMSRatio))
@@ -169,6 +178,8 @@ def assert_close(actual, expected, tolerance=1e-9):
         torch.as_tensor(value, dtype=torch.float64).detach().cpu().numpy() for value in (actual, expected)
     )
     assert actual.size == expected.size
+    finite = ~(np.isinf(expected.ravel()) & (actual.ravel() == expected.ravel()))
+    actual, expected = actual.ravel()[finite], expected.ravel()[finite]
     assert np.abs(actual.ravel() - expected.ravel()).max(initial=0) <= tolerance * max(
         1, np.abs(expected).max(initial=0)
     )
@@ -203,7 +214,7 @@ class DenseClassifier:
             d = d - np.linalg.solve(hessian(d), cost(d)[1])
         return d
 
-    def update(self, x, y, weight):
+    def update(self, x, y, weight, warm_up=0):
         """Returns the logits before the step."""
         rows, n = np.c_[x, np.ones((len(x), int(self.bias)))], self.n
         before, self.R = rows @ self.W, self.rate * self.R
@@ -215,6 +226,9 @@ class DenseClassifier:
         for row, target, w in zip(rows, np.asarray(y), np.asarray(weight)):
             if w > 0:
                 gain, z = np.linalg.solve(self.R, row), row @ self.W
+                if warm_up > 0:
+                    most = 3 * np.sqrt(len(z) - 1 if self.softmax else 1)
+                    w, warm_up = min(w, most / (row @ gain)) * (1 + 63 * (1 - warm_up / 350) ** 3) / 64, warm_up - 1
                 d = self.shift(z, target, w * row @ gain)
                 self.W = self.W + np.outer(gain, d) / (row @ gain)
                 self.R = self.R + w * np.trace(self.hessian(z + d)) / (len(z) - self.softmax) * np.outer(row, row)

@@ -122,11 +122,12 @@ def test_a_saved_state_resumes_bit_for_bit(case):
 
 
 def test_the_state_saved_by_format_1_resumes(case):
-    saved = safetensors.torch.load_file(ROOT / "tests" / "release" / "format_1" / "methods.safetensors")
+    folder = ROOT / "tests" / "release" / "format_1"
+    saved, ends = (safetensors.torch.load_file(folder / f"methods{name}.safetensors") for name in ("", "_resumed"))
     est = case.build()
     est.load_state_dict({key.split(".")[1]: value for key, value in saved.items() if key.startswith(f"{case.name}.")})
     est.run(case.x[17:], case.y[17:])
-    assert_close(est.theta, case.build(32).theta, 1e-8)
+    assert_close(est.theta, ends[case.name], 1e-8)
 
 
 def test_reset_is_a_fresh_start(case):

@@ -124,14 +124,13 @@ def test_the_default_prior_follows_the_scale_of_the_features_and_is_saved(ensemb
     assert_close(other(x), trained()(x))
 
 
-@pytest.mark.parametrize("backend", ["torch", "kernel"])
+@pytest.mark.parametrize("backend", ["torch", "kernel", "blocked"])
 def test_the_default_prior_and_its_warm_up_are_as_documented(backend):
-    layer, (x, y), weight = trained(), labelled("softmax", 13, 30, 3), (randn(13, 30) > -2).double()
+    layer, (x, y), weight = trained(), labelled("softmax", 13, 30, 3), (2 * randn(13, 30) + 4).clamp(min=0)
     head, W = RLSHead.from_linear(layer, likelihood="softmax", backend=backend), layer.weight.detach()
     start = torch.cat([W.T, layer.bias.detach()[None]])
-    dense = DenseClassifier(3, 4, "softmax", P0=16 * W.var(0, correction=0).mean(), start=start.numpy())
-    before = weight.flatten().cumsum(0) - weight.flatten()
-    dense.update(x.flatten(0, 1), y.flatten(0, 1), weight.flatten() * (1 + 63 * (before / 350).clamp(max=1) ** 3) / 64)
+    dense = DenseClassifier(3, 4, "softmax", P0=24 * W.var(0, correction=0).mean(), start=start.numpy())
+    dense.update(x.flatten(0, 1), y.flatten(0, 1), weight.flatten(), warm_up=350)
     head.run(x, y, weight=weight)
     assert_close(head.theta, dense.W[:3], 1e-7)
 
@@ -143,6 +142,18 @@ def test_a_trained_network_is_not_harmed_and_follows_a_shift():
     same, rolled = classifiers.adapt(*same, baselines=False), classifiers.adapt(*rolled)
     assert all(found[after][0] > found["frozen"][0] - 1 for found in (same, rolled) for after in classifiers.AFTER)
     assert rolled[1000][0] > 92 and rolled[1000][1] < rolled["sgd"][1]
+
+
+@pytest.mark.parametrize("offset, weight", [(0, 1), (5, 1), (0, 100)])
+def test_raw_columns_and_heavy_rows_do_no_harm_either(offset, weight):
+    scales, layer = torch.tensor([1.0, 1e3]).double(), nn.Linear(2, 1).double()
+    layer.weight.data, layer.bias.data = 3 / scales[None], torch.tensor([-6.0 * offset]).double()
+    x = (randn(5, 3000, 2) + offset) * scales
+    y = (layer(x) + randn(5, 3000, 1, seed=1) * 1.7 > 0).double()
+    fleet, frozen = RLSHead.from_linear(layer, likelihood="bernoulli", batch_shape=(5,)), ((layer(x) > 0) == y)
+    for start, stop in itertools.pairwise((0, 1, 10, 100, 1000)):
+        fleet.update(x[:, start:stop], y[:, start:stop], weight=weight)
+        assert ((fleet(x) > 0) == y).double().mean() > frozen.double().mean() - 0.02
 
 
 def test_a_layer_of_zeros_and_a_layer_on_meta_can_start_a_head():

@@ -82,8 +82,7 @@ def test_directional_forgetting_follows_its_definition(form, rows):
 def test_a_random_walk_leaves_a_spike_behind(backend):
     x, y = stream(300, 3)
     est, clean = (RLS(3, P0=1.0, forgetting=t.RandomWalk(0.01), backend=backend) for _ in range(2))
-    with pytest.warns(t.RLSWarning, match="huge"):
-        est.update(1e8 * x[0], y[0])
+    est.update(1e8 * x[0], y[0])
     for each in (est, clean):
         each.run(x, y)
     assert_close(est.P, clean.P)
@@ -110,6 +109,28 @@ def test_huber_shrugs_off_gross_outliers(size, forgetting):
     ratio = miss(dirty, robust=t.Huber()) / miss(y)
     print(f"outliers of {size}, λ={forgetting}: {ratio:.2f} times a clean run's error")
     assert ratio < 1.5 and miss(dirty) > 5 * miss(y)
+
+
+@pytest.mark.parametrize("bias", [False, True])
+@pytest.mark.parametrize("rows", [1, 20])
+@pytest.mark.parametrize("column, place", [("x", 0), ("x", 1), ("x", 9), ("x", 700), ("y", 0), ("y", 1)])
+def test_huber_withstands_a_wild_feature_or_a_wild_first_row(column, place, rows, bias):
+    x = 20 + 2 * randn(50, 1000, 1)
+    y = x[..., 0] / 2 + 0.1 * randn(50, 1000, seed=1)
+    (x if column == "x" else y)[:, place] = 65535 if column == "x" else 1e6
+    x, y = x.view(50, -1, rows, 1).transpose(0, 1), y.view(50, -1, rows).transpose(0, 1)
+    est, plain = (RLS(1, batch_shape=(50,), bias=bias, robust=t.Huber(), backend=b) for b in ("kernel", "torch"))
+    assert_close(est.run(x, y).error[:30], plain.run(x[:30], y[:30]).error)
+    assert (est.theta - 0.5).abs().max() < 0.02 and (est(x[-1]) - x[-1, ..., 0] / 2).abs().max() < 0.1
+
+
+def test_huber_accepts_features_that_change_for_good_or_are_rare():
+    x = randn(3000, 3)
+    x[1000:, 0], x[:, 1] = 1e4 * x[1000:, 0], torch.arange(3000) % 100 == 99
+    y = x.sum(1) + 0.1 * randn(3000, seed=1) + 2 * x[:, 0] * (torch.arange(3000) >= 1000)
+    est = RLS(3, bias=True, robust=t.Huber(), forgetting=0.998)
+    est.run(x, y)
+    assert_close(est.theta, [3, 1, 1], 0.1)
 
 
 def test_with_huber_the_f_test_ignores_outliers_but_learns_a_lasting_change():

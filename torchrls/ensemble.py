@@ -20,19 +20,21 @@ from .core.capacity import check_fits
 from .core.method import Method, RunOptions, make_method
 from .core.rows import intercept
 from .core.state import Gauge, State, gather, shapes, widened
-from .core.stream import Step, Stream
+from .core.stream import Step, Stream, check_results_fit
 from .estimator import RLS
 from .inputs.invalid import refuse_invalid
 from .inputs.options import as_mask
 from .inputs.query import Query
 from .inputs.steps import parse
 from .resetting import LOOSE, CyclicResetting, ExponentialResetting
+from .runtime.columns import check_columns
 from .runtime.interface import Estimator
 from .runtime.layer import Layer
 from .runtime.ranks import join_rows, keep_buffers_local, own_rows, several_ranks
 from .tensors.branchless import pick
 from .tensors.contexts import fork_safe, no_autocast
 from .tensors.linalg import diagonal
+from .tensors.read_only import read_only
 from .tensors.tracing import has_values
 
 FORGETTING = (1.0, 0.9997, 0.999, 0.997, 0.99, 0.98, 0.95, 0.9)
@@ -89,7 +91,9 @@ class Ensemble(Estimator):
             batch, n = (*outer, len(self.grid)), whole(in_features, "in_features")
             # The priors below are already as large as the candidates' covariances.
             sketch = make_method(n, out_features, batch_shape=batch, P0=1.0, dtype=options.get("dtype", torch.float64))
-            check_fits(sketch, shapes(sketch) | {"P0": (n, n), "prior": (n, n)}, device)
+            check_fits(
+                sketch, shapes(sketch) | {"P0": (n, n), "prior": (n, n), "past": (self.delay, n + 1, sketch.m)}, device
+            )
             rates, variances = torch.tensor(self.grid, dtype=torch.float64).unbind(1)
             priors = torch.diag_embed(variances[:, None].expand(-1, n)).expand(*batch, n, n)
             theta0 = None if theta0 is None else as_real(theta0, "theta0")
@@ -146,12 +150,13 @@ class Ensemble(Estimator):
     @property
     def theta(self) -> Tensor:
         """The candidates' θ, mixed by their weights."""
-        return self.model_fields()["theta"].reshape(*self.method.batch, self.method.n, *self.method.outputs)
+        return read_only(self.model_fields()["theta"].reshape(*self.method.batch, self.method.n, *self.method.outputs))
 
     @property
     def bias(self) -> Tensor | None:
-        method = self.method
-        return intercept(**self.model_fields()).reshape((*method.batch, *method.outputs)) if method.bias else None
+        if not self.method.bias:
+            return None
+        return read_only(intercept(**self.model_fields()).reshape((*self.method.batch, *self.method.outputs)))
 
     @property
     def steps(self) -> Tensor:
@@ -193,11 +198,12 @@ class Ensemble(Estimator):
             raise TypeError("An ensemble takes no index. Use mask, or a fleet of plain RLS estimators.")
         if not torch.compiler.is_compiling():
             keep_buffers_local(self)
+        check_columns(self._columns, x=x)
         return Query(self.method, self.model_fields(), x).mean()
 
-    def update(self, x: Any, y: Any, *, weight: Any = None, mask: Any = None) -> Step:
+    def update(self, x: Any, y: Any, *, weight: Any = None, mask: Any = None, elapsed: Any = None) -> Step:
         """One step, as `RLS.update` takes it. The returned `forgetting` is the weighted mean of the candidates' λ."""
-        if weight is mask is None and (last := self._short_update) and not torch.compiler.is_compiling():
+        if weight is mask is elapsed is None and (last := self._short_update) and not torch.compiler.is_compiling():
             inner: Any = self._modules["candidates"]  # Going through Module.__getattr__ would cost a tenth of the step.
             loss: Any = self._buffers["loss"]
             if loss.data_ptr() == last.loss_address and (step := inner.repeat(last.path, x, y, None, None)):
@@ -206,19 +212,21 @@ class Ensemble(Estimator):
                 expected = self.method.expected(step.prediction)
                 return step._replace(error=(as_real(y, "y").detach().to(expected) - expected).nan_to_num(0, 0, 0))
         with fork_safe():
-            return self._call(False, x, y, weight, mask)
+            return self._call(False, x, y, weight=weight, mask=mask, elapsed=elapsed)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_short_update": None}
 
-    def run(self, x: Any, y: Any, *, weight: Any = None, mask: Any = None) -> Step:
+    def run(self, x: Any, y: Any, *, weight: Any = None, mask: Any = None, elapsed: Any = None) -> Step:
         """T steps, as `RLS.run` takes them. With a `delay` they are taken one by one."""
         with fork_safe():
-            return self._call(True, x, y, weight, mask)
+            return self._call(True, x, y, weight=weight, mask=mask, elapsed=elapsed)
 
-    def _call(self, timed: bool, x: Any, y: Any, weight: Any, mask: Any) -> Step:
+    def _call(self, timed: bool, x: Any, y: Any, **options: Any) -> Step:
         method, count, mine, binding = self.method, len(self.grid), None, None
-        stream, layout = parse(method, self._device, method.batch, timed, x, y, weight=weight, mask=mask)
+        columns = check_columns(self._columns, x=x, y=y)
+        stream, layout = parse(method, self._device, method.batch, timed, x, y, **options)
+        check_results_fit(method, stream, ())
         stream = stream.map(Tensor.detach)
         if not torch.compiler.is_compiling() and several_ranks():
             keep_buffers_local(self)
@@ -233,7 +241,8 @@ class Ensemble(Estimator):
                 part = stream.during(time, method.dtype)
                 result = self._advance_late(part) if self.delay else self.candidates.advance(part, share=count)
                 (prediction[time], rates[time]), binding = self._mix(part, result.step), result.binding
-        if binding and not (timed or self._sync) and weight is mask is None:
+        self._learned_from(columns)
+        if binding and not (timed or self._sync) and all(option is None for option in options.values()):
             loss, address = self.loss.view(-1, count), self.loss.data_ptr()
             make = functools.partial(mixing.mixing_path, binding, layout, loss, stream.x.shape[2])
             self._short_update = _Repeat(kept(binding, (layout, address), make), address)
@@ -263,6 +272,7 @@ class Ensemble(Estimator):
         batch = self.method.batch
         where = self.loss.new_ones(batch, dtype=torch.bool) if mask is None else as_mask(mask, batch, self._device)
         self.candidates.reset(None if mask is None else where[..., None].expand(self.loss.shape))
+        self._learned_from({} if mask is None else self._columns)
         self.loss.copy_(pick(~where, self.loss, self._first_loss))
         self.past.copy_(pick(where, self._first_past(), self.past))
 

@@ -1,5 +1,6 @@
 """The estimator."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,13 +12,14 @@ from .backends.dispatch import NAMES
 from .backends.short_path import ShortPath, short_path
 from .center import Center
 from .checks.settings import as_matrix, one_of
-from .core.capacity import check_fits
-from .core.diagnostics import Diagnostics, bounds, diagnose, noise_variance
-from .core.method import RunOptions, make_method
+from .core.capacity import check_fits, check_room
+from .core.diagnostics import Diagnostics, bounds, diagnose
+from .core.method import DEFAULT_P0, RunOptions, make_method
 from .core.rows import intercept
 from .core.start import after_reset, check_range, initial, make_constants
 from .core.state import CONSTANTS, State, fit_of, gather, overwrite, shapes
 from .core.stream import Step
+from .core.uncertainty import noise_variance
 from .forgetting import Directional, Forgetting, RandomWalk
 from .inputs.options import as_index, as_mask, parse_record
 from .inputs.query import Query
@@ -26,10 +28,12 @@ from .regularization import Regularization
 from .resetting import Resetting
 from .robust import Huber
 from .runtime.checkpoints import describe
+from .runtime.columns import check_columns
 from .runtime.fleet import Fleet
 from .runtime.ranks import keep_buffers_local
 from .tensors.contexts import fork_safe, no_autocast
 from .tensors.linalg import cholesky, solve_upper
+from .tensors.read_only import read_only
 from .tensors.tracing import has_values
 
 _is_compiling = torch.compiler.is_compiling
@@ -58,10 +62,13 @@ class RLS(Fleet):
         window: Keep only this many steps.
         likelihood: "gaussian" is least squares. With "softmax" or "bernoulli" the predictions are logits, and y holds
             probabilities, or for a softmax integer labels.
+        noise: The noise's standard deviation, if it is known: a number, or one for each output and perhaps estimator.
+            `predictive` and `sample_theta` use it in place of their estimate.
         form: "covariance" holds P. "qr" holds a triangular factor of P⁻¹, which keeps twice the digits. None means
-            "covariance" in float64 and "qr" in float32.
+            "covariance" in float64, and "qr" in float32 or with no prior.
         backend: "auto", "torch", "blocked", "kernel" or "triton".
-        on_invalid: Whether to "skip" or "raise" at a row with NaN, infinity, an overflow or a bad weight.
+        on_invalid: Whether to "skip" or "raise" at a row with NaN, infinity, an overflow or a bad weight. With "gap",
+            NaN marks a missing row, which is no fault, and time passes.
         sync: Under torch.distributed, True makes every rank absorb all ranks' rows, and False keeps them apart. None
             keeps them apart with a warning.
         dtype: The state's, float64 or float32. Casting the module does not change it.
@@ -77,7 +84,7 @@ class RLS(Fleet):
         *,
         batch_shape: Sequence[int] = (),
         bias: bool = False,
-        P0: Any = 1e4,
+        P0: Any = DEFAULT_P0,
         theta0: Any = None,
         forgetting: float | Tensor | Forgetting | RandomWalk | Directional = 1.0,
         resetting: Resetting | None = None,
@@ -86,6 +93,7 @@ class RLS(Fleet):
         robust: Huber | None = None,
         window: int | None = None,
         likelihood: str = "gaussian",
+        noise: Any = None,
         form: str | None = None,
         backend: str = "auto",
         on_invalid: str = "skip",
@@ -94,11 +102,8 @@ class RLS(Fleet):
         dtype: torch.dtype = torch.float64,
     ) -> None:
         super().__init__()
-        self.run_options = RunOptions(
-            one_of(backend, "backend", NAMES),
-            one_of(on_invalid, "on_invalid", ("skip", "raise")),
-            one_of(sync, "sync", (None, False, True)),
-        )
+        backend, sync = one_of(backend, "backend", NAMES), one_of(sync, "sync", (None, False, True))
+        self.run_options = RunOptions(backend, on_invalid, sync)
         self._warned = set()
         options: dict[str, Any] = {"bias": bias, "P0": P0, "forgetting": forgetting, "resetting": resetting}
         options |= {"regularization": regularization, "center": center, "robust": robust, "window": window}
@@ -106,13 +111,20 @@ class RLS(Fleet):
         device = torch.empty(0, device=device).device
         # The settings are checked on the CPU, where they have values even if the default device is meta.
         with torch.device("cpu"), fork_safe():
-            method = make_method(in_features, out_features, batch_shape=batch_shape, form=form, dtype=dtype, **options)
+            others: dict[str, Any] = {
+                "batch_shape": batch_shape,
+                "form": form,
+                "dtype": dtype,
+                "on_invalid": on_invalid,
+            }
+            method = make_method(in_features, out_features, **options | others)
             check_fits(method, shapes(method), device)
-            constants = make_constants(method, P0, theta0, forgetting)
-            options |= {"form": method.form, "dtype": dtype}
+            constants = make_constants(method, P0, theta0, forgetting, noise)
+            options |= {"form": method.form, "dtype": dtype} | ({} if noise is None else {"noise": noise})
             self._settings = {"in_features": str(method.n), "out_features": describe(out_features)}
             self._settings |= {"batch_shape": str(method.batch)} | {name: describe(options[name]) for name in options}
             self._allocate(method, constants, device)
+            self._note_solved()
 
     @property
     def in_features(self) -> int:
@@ -127,6 +139,16 @@ class RLS(Fleet):
         return torch.Size(self.method.batch)
 
     @property
+    def forgetting(self) -> Any:
+        """λ, as a number or a tensor of `batch_shape`, or else the part that was given. A constant can be assigned."""
+        method, rate = self.method, self.get_buffer("rate")
+        if not (method.rule is method.drift is None):
+            return method.drift if method.rule is None else method.rule
+        if len(rate) == 1 and has_values(rate):
+            return rate.item()
+        return read_only(rate.expand(method.size).reshape(method.batch))
+
+    @property
     def P(self) -> Tensor:
         """(*batch, n, n). In the covariance form this is the buffer itself."""
         if "P" in self._buffers:
@@ -134,26 +156,30 @@ class RLS(Fleet):
         if "factor" not in self._buffers:
             raise AttributeError("P")
         with no_autocast(self.theta):
-            return self._unflatten(fit_of(self.method, self.state_fields()).covariance())
+            return read_only(self._unflatten(fit_of(self.method, self.state_fields()).covariance()))
 
     @property
     def bias(self) -> Tensor | None:
         """The intercept, (*batch) or (*batch, m), or None without one."""
         if not self.method.bias:
             return None
-        return intercept(**self.model_fields()).reshape((*self.method.batch, *self.method.outputs))
+        return read_only(intercept(**self.model_fields()).reshape((*self.method.batch, *self.method.outputs)))
 
     def _unflatten(self, field: Tensor) -> Tensor:
         return field.reshape((*self.method.batch, *field.shape[1:]))
 
     def extra_repr(self) -> str:
         shown = self._settings | {"out_features": str(self.out_features)}
+        rate = self.get_buffer("rate")
+        if has_values(rate) and has_values(self._built_rate) and not (rate == self._built_rate.to(rate)).all():
+            shown["forgetting"] = describe(self.forgetting)
         shown |= {name: repr(value) for name, value in self.run_options._asdict().items()}
         return ", ".join(
             f"{name}={text}" for name, text in shown.items() if text not in ("None", "()", "False", "'auto'", "'skip'")
         )
 
     def _query(self, x: Any, index: Any, state: State) -> Query:
+        check_columns(self._columns, x=x)
         if index is None:
             return Query(self.method, state, x)
         index = as_index(index, self.method, self._device)
@@ -165,9 +191,12 @@ class RLS(Fleet):
             keep_buffers_local(self)
         return self._query(x, index, self.model_fields()).mean()
 
-    def predictive(self, x: Any, *, index: Any = None) -> Normal:
-        """The distribution of a new target at x: the noise, as estimated so far, plus the doubt about θ and b."""
-        return self._query(x, index, self.state_fields()).distribution()
+    def predictive(self, x: Any, *, index: Any = None, weight: Any = None, elapsed: Any = None) -> Normal:
+        """The distribution of the next step's target at x: the noise, plus the doubt about θ and b.
+
+        `weight` and `elapsed` are those that the row would be learned with, as a number or one for each row.
+        """
+        return self._query(x, index, self.state_fields()).distribution(weight, elapsed)
 
     def sample_theta(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
         """Draw from N(θ, σ²P), as Thompson sampling needs. The result is (*sample_shape, *theta.shape)."""
@@ -175,12 +204,15 @@ class RLS(Fleet):
         shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
         if self.method.diffuse and has_values(theta) and (state["factor"].diagonal(0, 1, 2) == 0).any():
             raise ValueError("With P0=inf, θ has no distribution until the data has full rank. Pass a finite P0.")
+        check_room(
+            2 * math.prod(shape) * theta.numel() * theta.itemsize, theta.device, "The sample", "Draw fewer at once."
+        )
         noise = torch.randn(*shape, *state["theta"].shape, generator=generator, dtype=theta.dtype, device=theta.device)
         with no_autocast(theta):
             noise = cholesky(state["P"]) @ noise if "P" in state else solve_upper(state["factor"], noise)
-        return (state["theta"] + noise * noise_variance(self.method, state).sqrt()[:, None]).reshape(
-            *shape, *theta.shape
-        )
+            return (state["theta"] + noise * noise_variance(self.method, state).sqrt()[:, None]).reshape(
+                *shape, *theta.shape
+            )
 
     def update(
         self,
@@ -192,6 +224,7 @@ class RLS(Fleet):
         forgetting: Any = None,
         regularization: Any = None,
         center: Any = None,
+        elapsed: Any = None,
         index: Any = None,
     ) -> Step:
         """Take one step of every estimator, and return the predictions made before it.
@@ -202,14 +235,16 @@ class RLS(Fleet):
             weight: A weight per row, or the matrix Γ (*batch, p, p) over a step's rows.
             mask: Booleans of `batch_shape`. An estimator marked False is left wholly unchanged.
             forgetting, regularization, center: λ, R (a number r for r·I, or a matrix) and α for this step alone.
+            elapsed: The time since the step before, where 1 is the usual. The step forgets by λ^elapsed, or a random
+                walk adds Q · elapsed.
             index: Sends row i of x (N, n) to estimator `index[i]`, as one step each. N then stands for `*batch`.
         """
-        plain = forgetting is regularization is center is index is None and not _is_compiling()
+        plain = forgetting is regularization is center is elapsed is index is None and not _is_compiling()
         if plain and (path := self._short_update) and (step := self.repeat(path, x, y, weight, mask)):
             return step
         options = {"mask": mask, "forgetting": forgetting, "regularization": regularization, "center": center}
         index = None if index is None else as_index(index, self.method, self._device)
-        step, path = self._call(False, x, y, (), index, plain, weight=weight, **options)
+        step, path = self._call(False, x, y, (), index, plain, weight=weight, elapsed=elapsed, **options)
         self._short_update = path or self._short_update
         return step
 
@@ -224,17 +259,18 @@ class RLS(Fleet):
         forgetting: Any = None,
         regularization: Any = None,
         center: Any = None,
+        elapsed: Any = None,
     ) -> Step:
         """Take T steps, with the same result as T calls of `update`. Every argument gains a leading time axis.
 
         `record` may hold "theta" and "P", to get their values after each step.
         """
         names = parse_record(record)
-        plain = forgetting is regularization is center is None and not names and not _is_compiling()
+        plain = forgetting is regularization is center is elapsed is None and not names and not _is_compiling()
         if plain and (path := self._short_run) and (steps := self.repeat(path, x, y, weight, mask)):
             return steps
         options = {"mask": mask, "forgetting": forgetting, "regularization": regularization, "center": center}
-        steps, path = self._call(True, x, y, names, None, plain, weight=weight, **options)
+        steps, path = self._call(True, x, y, names, None, plain, weight=weight, elapsed=elapsed, **options)
         self._short_run = path or self._short_run
         return steps
 
@@ -244,8 +280,10 @@ class RLS(Fleet):
         """The general path. If the call is `plain`, it also returns any short path that can repeat it."""
         method, batch = self.method, self.method.batch if index is None else tuple(index.shape)
         with fork_safe():
+            columns = check_columns(self._columns, x=x, y=y)
             stream, layout = parse(method, self._device, batch, timed, x, y, **options)
             result = self.advance(stream, record, index)
+            self._learned_from(columns)
             path = short_path(result.binding, layout) if plain and result.binding else None
             return layout.present(method, result.step), path
 
@@ -274,6 +312,8 @@ class RLS(Fleet):
             for name in set(fields) - set(shapes(method)):
                 del self._buffers[name]
             self._warned.clear()
+            self._columns = {}
+            self._note_solved()
 
     def reset_covariance(self, P: Any = None, mask: Any = None) -> None:
         """Keep θ and set P, by default to P0. The past, and with it any window, then survives only as θ."""
@@ -291,7 +331,7 @@ class RLS(Fleet):
         """P's spectrum and the counters. Off the CPU this waits for the device, and gives the warnings that are due."""
         state = self.state_fields()
         if has_values(state["counts"]) and not state["counts"].is_cpu:
-            self._report(state["counts"])
+            self._report(state, None, None, 0)
         with no_autocast(self.theta):
             return Diagnostics(*map(self._unflatten, diagnose(self.method, state)))
 

@@ -181,7 +181,7 @@ class Directional:
         between(self.rate, "rate", 0, 1, closed=True)
         between(self.threshold, "threshold", 0)
 
-    def spread(self, rows: Tensor, whiten: Callable[[Tensor], Tensor]) -> Tensor:
+    def spread(self, rows: Tensor, rate: Tensor, whiten: Callable[[Tensor], Tensor]) -> Tensor:
         """What to add to P: (1 − λ)/λ · Φᵀ(ΦP⁻¹Φᵀ)⁻¹Φ. `whiten(v)` is Uv for a U with UᵀU = P⁻¹."""
         if rows.shape[1] == 1:
             sizes, basis = torch.linalg.vector_norm(rows, dim=-1), rows
@@ -192,4 +192,4 @@ class Directional:
         white = whiten(basis.mT)
         gram = white.mT @ white + torch.diag_embed((~excited).to(rows.dtype))
         half = solve_lower(torch.linalg.cholesky_ex(gram).L, basis)
-        return (1 - self.rate) / self.rate * (half.mT @ half)
+        return ((1 - rate) / rate)[:, None, None] * (half.mT @ half)

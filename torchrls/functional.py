@@ -19,15 +19,17 @@ from torch import Tensor
 from torch.utils import _pytree
 
 from .backends import reference
+from .checks.settings import one_of
 from .core.capacity import check_fits
 from .core.method import Method, make_method
 from .core.rows import intercept
 from .core.start import first_state, grown, make_constants
 from .core.state import Count, fit_of, guarded_steps, shapes
-from .core.stream import Step, Stream, empty_results
+from .core.stream import Step, Stream, check_results_fit, empty_results
 from .inputs.options import parse_record
 from .inputs.query import Query
 from .inputs.steps import parse, parse_quadratic
+from .runtime.migrations import from_format_1, is_format_1
 from .tensors.contexts import no_autocast
 
 __all__ = ["State", "init", "predict", "run", "update", "update_quadratic"]
@@ -38,6 +40,11 @@ class State:
 
     def __init__(self, method: Method, fields: dict[str, Tensor]) -> None:
         self._method, self._fields = method, fields
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if is_format_1(self._fields):
+            self._fields = self._fields | from_format_1(self._method, self._fields)
 
     def _shaped(self, field: Tensor, tail: tuple[int, ...]) -> Tensor:
         # Leading axes that `vmap` added stay in front.
@@ -91,13 +98,15 @@ def init(
     theta0: Any = None,
     forgetting: Any = 1.0,
     device: Any = None,
+    on_invalid: str = "skip",
     **options: Any,
 ) -> State:
-    """The first state. The arguments are those of `RLS`, less `backend`, `on_invalid` and `sync`.
+    """The first state. The arguments are those of `RLS`, less `backend`, `noise`, `sync` and `on_invalid="raise"`.
 
     Gradients flow to `P0`, `theta0` and `forgetting`.
     """
-    method = make_method(in_features, out_features, P0=P0, forgetting=forgetting, **options)
+    one_of(on_invalid, "on_invalid", ("skip", "gap"))
+    method = make_method(in_features, out_features, P0=P0, forgetting=forgetting, on_invalid=on_invalid, **options)
     if device is None:
         device = next((value.device for value in (theta0, P0, forgetting) if isinstance(value, Tensor)), None)
     device = torch.empty(0, device=device).device
@@ -111,7 +120,7 @@ def predict(state: State, x: Any) -> Tensor:
 
 
 def update(state: State, x: Any, y: Any, **options: Any) -> tuple[State, Step]:
-    """One step. It takes `weight`, `mask`, `forgetting`, `regularization` and `center`, as `RLS.update` does."""
+    """One step. It takes the keywords of `RLS.update`, but for `index`."""
     return _call(state, False, x, y, (), options)
 
 
@@ -138,6 +147,8 @@ def _advance(state: State, stream: Stream, record: tuple[str, ...]) -> tuple[Sta
     with no_autocast(fields["theta"]):
         if stream.x.numel() == 0:
             return state, empty_results(method, fields, stream, record, 1)
+        check_results_fit(method, stream, record)
+        stream = stream.discounted(method, fields)
         fields = fields | grown(method, fields, stream.x.shape[2], stream.needs(method))
         for time in range(stream.x.shape[0]):
             changed, step = reference.step(method, fields, stream.during(time, method.dtype))

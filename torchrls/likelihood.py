@@ -15,10 +15,11 @@ from torch import Tensor
 from .tensors.tracing import maybe
 
 INTERCEPT_VARIANCE = 0.25  # The intercept's prior. It is in logits, so the scale of the features has no say in it.
-BREADTH = 16.0  # A trained layer's prior variance, over its mean squared weight.
-OUTLYING = 100.0  # No feature's share of that passes this many times its own squared weights.
+BREADTH = 24.0  # A trained layer's prior variance, over its mean squared weight.
+OUTLYING = 30.0  # No feature's share of that passes this many times its own squared weights.
 WARMUP = 350  # Under that prior, a row's weight rises to full over this many rows,
 FIRST_TRUST = 1 / 64  # from this share of it.
+BOLDEST = 3.0  # Until then, weight × variance is first cut to this times √(classes − 1), whatever the row's scale.
 UNTRAINED = 1.0  # The prior variance where there is no layer to ask.
 FLATTEST = 1e-9  # The least curvature that a row is given. Its working target would otherwise be infinite.
 ITERATIONS = 40  # Newton's method needs about log(s) + 5.
@@ -51,15 +52,19 @@ class Likelihood:
         capped = (spread / (weight * variance).clamp(min=info.eps)).clamp(max=1)
         return shift + gradient * capped / curvature, weight * curvature
 
-    def in_order(self, gram: Tensor, logits: Tensor, y: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    def in_order(self, gram: Tensor, logits: Tensor, y: Tensor, weight: Tensor, left: Tensor) -> tuple[Tensor, Tensor]:
         """The working targets and weights of p rows, each linearised once those before it have been absorbed.
 
-        `gram` (B, p, p) is the covariance of the rows' logits, which is all that one row can tell another.
+        `gram` (B, p, p) is the covariance of the rows' logits, which is all that one row can tell another. `left`
+        (B, 1) counts the rows of the warm-up that are still to come.
         """
-        targets, weights = [], []
+        targets, weights, most = [], [], boldest(isinstance(self, Softmax), y.shape[-1])
         for r in range(gram.shape[1]):
             own, column = gram[:, r, r, None].clamp(min=0), gram[:, :, r, None]
-            move, new = self.linearise(logits[:, r], y[:, r], own, weight[:, r, None])
+            given = weight[:, r, None]
+            early = trust(left) * given / (given * own / most).clamp(min=1)
+            move, new = self.linearise(logits[:, r], y[:, r], own, torch.where(left > 0, early, given))
+            left = (left - (given > 0).to(left.dtype)).clamp(min=0)
             targets.append(logits[:, r] + move)
             weights.append(new)
             gain = column * (new / (1 + new * own))[:, None]
@@ -132,10 +137,8 @@ def trust(left: Any) -> Any:
     return FIRST_TRUST + (1 - FIRST_TRUST) * (done * done * done)
 
 
-def trusted(weight: Tensor, left: Tensor) -> Tensor:
-    """The weights (B, p) of rows that come in order, with `left` (B,) to go before the first."""
-    used = (weight > 0).to(weight.dtype)
-    return weight * trust((left[:, None] - (used.cumsum(1) - used)).clamp(min=0))
+def boldest(softmax: bool, outputs: int) -> float:
+    return BOLDEST * (outputs - 1 if softmax else 1) ** 0.5
 
 
 def layer_prior(weight: Tensor, likelihood: Likelihood) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .core.forms import Factor
 from .core.method import Method
 from .core.rows import Rows, centre, toward
-from .core.state import Count, Gauge, State, fit_of, overwrite
+from .core.state import Count, Gauge, Repeat, State, fit_of, overwrite, without_low
 from .estimator import RLS
 from .tensors.contexts import no_autocast
 from .tensors.linalg import identity
@@ -34,10 +34,16 @@ def merge(estimators: Iterable[Shard]) -> Shard:
     merged, states = copy.deepcopy(shards[0]), [shard.state_fields() for shard in shards]
     method = merged.method
     with no_autocast(states[0]["theta"]):
-        summed = ("steps", "counts", "energy", "noise", "gauges")
+        summed = ("steps", "counts", "energy", "noise", "gauges", "held")
         fields = {name: torch.stack([state[name] for state in states]).sum(0) for name in summed}
         _merge_gauges(method, states, fields["gauges"])
         _merge_fits(method, states, fields)
+        fields["repeats"] = states[0]["repeats"].clone()
+        fields["repeats"][:, Repeat.RUN] = sum(
+            state["repeats"][:, Repeat.RUN]
+            * (state["repeats"][:, Repeat.TARGET] == fields["repeats"][:, Repeat.TARGET])
+            for state in states
+        )
     overwrite(merged.state_fields(), fields)
     return merged
 
@@ -62,8 +68,8 @@ def _merge_fits(method: Method, states: list[State], fields: State) -> None:
         # Each shard's mean is one heavy row, and the prior on the intercept is one that every shard has counted.
         means = torch.stack([state["means"] for state in states[1:]] + [first["means0"].expand_as(first["means"])], 1)
         weight = torch.cat([means[:, :-1, 0], -repeats * means[:, -1:, 0]], 1)
-        between, after = centre(Rows(means[..., 1:], weight), first["means"])
-        fields["means"] = after[:, -1]
+        between, _, after = centre(Rows(means[..., 1:], weight), first["means"], first.get("means_low"))
+        fields |= after | without_low(method, first)
         # The spread between the shards' means is excitation that no step saw.
         fields["gauges"][:, Gauge.PEAK] += between.energy(method.n).abs().sum(-1)
         rows.append(between)

@@ -1,25 +1,44 @@
 """The part that keeps outliers from dragging the estimate."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .checks.settings import between
-from .tensors.branchless import ratio, root
+from .tensors.branchless import last_where, pick, ratio, root, take
 
 MEDIAN = 0.6745  # The median of |e| for a standard normal e.
 PACE = 0.1  # The most that the scale's logarithm moves in a step.
-START = 1e-3  # The scale's first value, as a share of the first error.
+START = 1e-3  # The scale's first value, as a share of the first errors.
+GROSS = 5.0  # An error of this many σ says nothing of the noise.
+WILD = 20.0  # A feature is wild when it moves by this many times its reach,
+FIRST_REACH = 10.0  # which starts at this many times the first move,
+RISE, FALL = 0.5, 0.05  # grows by the first share when a move passes it, and else shrinks by the second.
+
+
+class Verdict(NamedTuple):
+    damping: Tensor  # (B, p): a factor on each row's weight
+    typical: Tensor  # (B, p): the rows whose errors count as noise
+    fields: dict[str, Tensor]
+
+
+def _harmonic_mean(sizes: Tensor) -> Tensor:
+    """Over axis 1, of those that are not zero. No huge one can move it far."""
+    return ratio((sizes > 0).sum(1).to(sizes.dtype), ratio(torch.ones_like(sizes), sizes).sum(1))
 
 
 @dataclass(frozen=True)
 class Huber:
     """Scale a row's weight by min(1, threshold · σ / |error|), where σ is a running robust scale of the errors.
 
-    |error| is the RMS over the outputs. σ follows the median of |error| by a tenth a step at most, so lone outliers
-    barely move it and a lasting change raises it geometrically. It starts low, which keeps an outlier among the first
-    rows from getting full weight. A forgetting rule sees the errors clipped at threshold · σ.
+    |error| is the RMS over the outputs. σ follows the median of |error|, and moves by 10 % a step at most. So lone
+    outliers barely move it, and a lasting change raises it geometrically. It starts low, which keeps an outlier among
+    the first rows from getting full weight. A forgetting rule sees the errors clipped at threshold · σ.
+
+    Two kinds of row get no weight. One is a lone first row, which there is nothing to judge by. The other has both a
+    gross error and a wild feature, and would tilt the fit however small its weight.
     """
 
     threshold: float = 1.345
@@ -27,13 +46,35 @@ class Huber:
     def __post_init__(self) -> None:
         between(self.threshold, "threshold", 0)
 
-    def weigh(self, error: Tensor, used: Tensor, median: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a factor on each row's weight (B, rows), and the new running median (B,) of |error|."""
-        size = root(error.square().mean(-1))
-        counted = used & (size > 0)
-        count = counted.sum(1).to(size.dtype)
-        median = torch.where(median > 0, median, ratio(size.sum(1), count) * (START * count).clamp(max=1))
-        limit = (self.threshold / MEDIAN * median)[:, None]
-        votes = torch.where(counted, torch.where(size > median[:, None], 1, -1), 0).sum(1)
+    def weigh(self, x: Tensor, error: Tensor, used: Tensor, state: dict[str, Tensor]) -> Verdict:
+        """Judge a step's rows, whose x and errors are zero unless they are `used`.
+
+        The state's `median` is that of |error|, and is negative while it rests on one row. `anchor` is the last row
+        that was not wild, and `reach` is how far each feature usually is from there.
+        """
+        size, median = root(error.square().mean(-1)), state["median"]
+        count = (size > 0).sum(1).to(size.dtype)
+        first, lone = _harmonic_mean(size) * (START * count).clamp(max=1), (median == 0) & (count == 1)
+        median = torch.where((median < 0) & (count > 0), torch.minimum(-median, first), median)
+        median = torch.where(median == 0, first, median)
+        sigma = median.abs()[:, None] / MEDIAN
+        gross, limit = size > GROSS * sigma, self.threshold * sigma
+        kept, fields = _screen_features(x.detach(), used, gross, state)
+        damping = torch.where(size > limit, ratio(limit, size), 1) * (kept & ~(lone[:, None] & (size > 0)))
+        votes = torch.where(size > 0, torch.where(size > median[:, None], 1, -1), 0).sum(1)
         move = PACE / 2 * ratio(votes.to(size.dtype), count)
-        return torch.where(size > limit, ratio(limit, size), 1), median * (1 + move) / (1 - move)
+        fields["median"] = torch.where(lone, -median, median * (1 + move) / (1 - move))
+        return Verdict(damping, used & ~gross, fields)
+
+
+def _screen_features(
+    x: Tensor, used: Tensor, gross: Tensor, state: dict[str, Tensor]
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """The rows to keep, and the new `reach` and `anchor`."""
+    moves = pick(used, (x - state["anchor"][:, None]).abs(), 0)
+    reach = torch.where(state["reach"] > 0, state["reach"], FIRST_REACH * _harmonic_mean(moves))
+    kept = used & ~(gross & (moves > WILD * reach[:, None]).any(-1))
+    moved, passed = ((moves > least).sum(1).to(x.dtype) for least in (0, reach[:, None]))
+    last = last_where(kept)
+    anchor = torch.where(last > 0, take(x, (last - 1).clamp(min=0))[:, 0], state["anchor"])
+    return kept, {"reach": reach * (1 + ratio((RISE + FALL) * passed - FALL * moved, moved)), "anchor": anchor}

@@ -32,8 +32,8 @@ WAITING = {"_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "nonzero", "li
 @pytest.mark.parametrize("form", ["covariance", "qr"])
 @pytest.mark.parametrize("fake", [False, True], ids=["meta", "fake"])
 def test_a_step_reads_nothing_on_the_host(name, form, fake):
-    # Only torch's CUDA build can index a fake CUDA tensor. The CPU build gets fake CPU ones, on the same path.
-    device = "meta" if not fake else "cuda" if torch.version.cuda else "cpu"
+    # Indexing a fake CUDA tensor can need a driver. Without one, fake CPU tensors take the same path.
+    device = "meta" if not fake else "cuda" if torch.cuda.is_available() else "cpu"
     with FakeTensorMode(allow_non_fake_inputs=True) if fake else contextlib.nullcontext():
         est = RLS(3, 2, batch_shape=(4,), device=device, **METHODS[name] | {"form": form})
         x, y, weight = (torch.empty(2, 4, size, dtype=torch.float64, device=device) for size in (3, 2, 1))

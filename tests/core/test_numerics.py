@@ -108,7 +108,7 @@ def test_an_indefinite_weight_matrix_is_a_bad_weight(build):
 
 def test_a_missing_output_gets_zero_error(build):
     est = build(1, 2, P0=1.0, theta0=[[0.0, 4.0]])
-    with pytest.warns(RLSWarning, match="skipped"):
+    with pytest.warns(RLSWarning, match="only some of their outputs"):
         step = est.run([[1.0]], [[1.0, math.nan]])
     assert_close(est.theta, [0.5, 4.0])
     assert step.error.tolist() == [[1.0, 0.0]]

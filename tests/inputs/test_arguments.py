@@ -26,7 +26,7 @@ from torchrls import RLS
         (lambda: RLS(2, P0=[[1, 2], [2, 1]]), "positive definite"),
         (lambda: RLS(2, P0=[[1, 0.5], [0, 1]]), "not symmetric"),
         (lambda: RLS(2, P0=[1, 2, 3]), "a diagonal"),
-        (lambda: RLS(2, P0=math.inf), "form='qr'"),
+        (lambda: RLS(2, P0=math.inf, form="covariance"), "Leave form out"),
         (lambda: RLS(2, P0=1e35, dtype=torch.float32), "math.inf"),
         (lambda: RLS(2, P0=math.inf, form="qr", resetting=t.CyclicResetting()), "finite P_inf"),
         (lambda: RLS(2, theta0=[1, math.nan]), "finite"),

@@ -4,6 +4,7 @@ import pathlib
 
 import program
 import pytest
+import safetensors.torch
 import saved
 import torch
 from cases import assert_same
@@ -62,4 +63,21 @@ def test_results_states_and_callbacks_unpickle(pickles):
 
 
 def test_the_program_gives_the_same_results():
-    torch.testing.assert_close(program.results(), EXPECTED["program"], atol=1e-7, rtol=1e-7)
+    found, expected = program.results(), dict(EXPECTED["program"])
+    # That release's Huber trusted a lone first row. Leaving it out moves the errors for as long as it is remembered.
+    huber = 14
+    assert (found["parts"].pop(huber) - expected["parts"][huber]).abs().max() < 0.2
+    expected["parts"] = expected["parts"][:huber] + expected["parts"][huber + 1 :]
+    torch.testing.assert_close(found, expected, atol=1e-7, rtol=1e-7)
+
+
+def test_a_saved_fleet_can_be_cut_into_shards():
+    old = safetensors.torch.load_file(FOLDER / "methods.safetensors")
+    whole, old = t.RLS(3, batch_shape=(5,)), {key[6:]: value for key, value in old.items() if key.startswith("plain.")}
+    whole.load_state_dict(old)
+    for state in (old, whole.state_dict()):
+        shard, shared = t.RLS(3, batch_shape=(2,)), ("format_version", "settings", "theta0")
+        shard.load_state_dict(
+            shard.state_dict() | {key: value[3:] for key, value in state.items() if key not in shared}
+        )
+        assert torch.equal(shard.P, whole.P[3:])

@@ -51,6 +51,22 @@ def test_ignored_labels_are_as_if_their_rows_were_absent(likelihood, options, vo
     assert_close(head.probabilities(x[1:]), plain.probabilities(x[1:]), 1e-3)
 
 
+def test_one_hot_targets_and_a_single_logit_get_that_warning_too():
+    for head, y in ((swapped(), torch.eye(3)[:2]), (swapped(1), [True, False])):
+        with pytest.warns(t.RLSWarning, match="likelihood="):
+            head.update(randn(2, 4), y)
+
+
+def test_a_row_that_is_not_learned_adds_no_class_and_a_stray_label_warns():
+    head = swapped(likelihood="softmax", on_invalid="gap")
+    head.update(randn(2, 4), [0, 255], weight=[1, 0])
+    head.update(randn(4), 255, mask=False)
+    head.update(randn(4) * torch.nan, 255)
+    with pytest.raises(t.RLSWarning, match="ignore_index=255"):
+        head.update(randn(4), 255)
+    assert head.out_features == 3
+
+
 def test_a_bernoulli_head_ignores_rows_too():
     head, plain = (swapped(1, likelihood="bernoulli") for _ in range(2))
     head.update(randn(3, 4), [1, -100, 0])
@@ -81,7 +97,7 @@ def test_a_softmax_learns_a_new_class(options):
 @pytest.mark.parametrize("likelihood", ["gaussian", "softmax"])
 @pytest.mark.parametrize("options", [{}, {"form": "qr"}, {"ensemble": True}], ids=str)
 def test_a_warm_start_leaves_the_function_and_gives_the_P_of_having_learned_it(likelihood, options):
-    x, head = randn(5, 6, 4) + 1, swapped(likelihood=likelihood, **options | {"forgetting": 1.0})
+    x, head = randn(5, 6, 4) + 1, swapped(likelihood=likelihood, **options | {"forgetting": 1.0, "P0": 0.5})
     taught, before = copy.deepcopy(head), head(x)
     head.warm_start(x.numpy())
     taught.update(x, before if likelihood == "gaussian" else before.softmax(-1))

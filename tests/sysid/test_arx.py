@@ -113,3 +113,11 @@ def test_real_plants_equal_batch_least_squares(data, file, reading):
     model.run(y, u)
     rows = np.c_[-y[3:-1], -y[2:-2], u[1:-3], u[:-4], np.ones(len(y) - 4)]
     assert_close([*model.theta, model.estimator.bias], np.linalg.lstsq(rows, y[4:], rcond=None)[0], 1e-8)
+
+
+def test_an_unstable_forecast_warns():
+    model, k = ARX(1, **EXACT), torch.arange(30.0).double()
+    model.run(1.07**k)
+    assert_close(model.forecast(3), 1.07 ** (k[:3] + 30))
+    with pytest.warns(RLSWarning, match="pole of size 1.07"):
+        model.forecast(500)

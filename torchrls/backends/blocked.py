@@ -12,7 +12,7 @@ from ..core.method import Method
 from ..core.state import State
 from ..core.stream import Stream
 from ..tensors.allocation import allocate
-from ..tensors.branchless import pick, root
+from ..tensors.branchless import pick, root, two_sum
 from ..tensors.linalg import diagonal, solve_lower
 from . import plan as planning
 from .plan import Done, Plan, finish, make_plan
@@ -61,6 +61,7 @@ class _Fit:
         self.theta, self.plan, self.method, n = state["theta"].clone(), plan, method, method.n
         # Rows a power of two apart would share a few cache sets.
         self.P = allocate(self.theta, len(self.theta), n, n + 8)[..., :n].copy_(state["P"])
+        self.start, self.moved = state["theta"], state["theta_low"].clone() if method.compensated else None
         self.eye = torch.eye(rows, dtype=self.P.dtype, device=self.P.device)
         self.z: list[Tensor] = []
         self.fitted: list[Tensor] = []  # The predictions at x or, with no x, at the rows.
@@ -94,7 +95,10 @@ class _Fit:
             first = torch.arange(x.shape[1], device=P.device) // p * q
             earlier = torch.arange(count, device=P.device) < first[:, None]
             fitted = torch.baddbmm(x.bmm(theta), torch.where(earlier, x.bmm(signed), 0), z)
-        theta.baddbmm_(signed, z)
+        if self.moved is None:
+            theta.baddbmm_(signed, z)
+        else:  # Small moves are summed apart from θ, which would round them away.
+            torch.add(self.start, self.moved.baddbmm_(signed, z), out=theta)
         P.baddbmm_(signed, K.mT, alpha=-1)
         self.z.append(z)
         self.fitted.append(fitted)
@@ -110,7 +114,10 @@ class _Fit:
 
     def fields(self) -> State:
         doubled = torch.add(self.P, self.P.mT, out=allocate(self.P, *self.P.shape))
-        return {"theta": self.theta, "P": doubled.div_(2 * self.plan.discount[:, -1, None, None])}
+        fields = {"theta": self.theta, "P": doubled.div_(2 * self.plan.discount[:, -1, None, None])}
+        if self.moved is not None:
+            fields |= {"theta_low": two_sum(self.start, self.moved)[1], "P_low": doubled.new_zeros(())}
+        return fields
 
 
 def _signed_factor(spread: Tensor, signs: Tensor, margin: float) -> tuple[Tensor, Tensor]:

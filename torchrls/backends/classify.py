@@ -14,20 +14,25 @@ from .jit.program import Style
 BLOCK = 256  # Rows. Linearising a block takes the cube of this.
 
 
-def absorb(method: Method, fit: Fit, means: Tensor | None, rows: Rows, kernels: bool, new: State) -> Tensor:
-    """Take `rows` into `fit`, put the means after them in `new`, and return the energy that they add."""
+def absorb(method: Method, fit: Fit, rows: Rows, left: Tensor, kernels: bool, new: State) -> Tensor:
+    """Take `rows` into `fit`, move any means in `new` past them, and return the energy that they add.
+
+    `left` counts the rows of the warm-up that are still to come.
+    """
     assert method.likelihood is not None
     n, theta, energy = method.n, fit.theta, torch.zeros_like(fit.theta[..., 0])
     for block, (values, weight) in enumerate(zip(rows.values.split(BLOCK, 1), rows.weight.split(BLOCK, 1))):
         x, y, theta = values[..., :n], values[..., n:], fit.fields()["theta"] if block else theta
+        means = new.get("means")
         mean = None if means is None else Means.of(means[:, None], n)
         gram = fit.gram(x) if mean is None else fit.gram(x - mean.x) + 1 / mean.mass
-        given = gram, predict(x, theta, means), y, weight
+        given = gram, predict(x, theta, means), y, weight, left[:, None]
+        left = (left - (weight > 0).sum(1)).clamp(min=0)
         targets, weight = _compiled(method, *given) if kernels else method.likelihood.in_order(*given)
         working = Rows(torch.cat([x, targets], -1), weight)
         if means is not None:
-            working, after = centre(working, means)
-            new["means"] = means = after[:, -1]
+            working, _, after = centre(working, means, new.get("means_low"))
+            new |= after
         energy = energy + working.energy(n)
         fit.add(working)
     return energy
@@ -38,7 +43,7 @@ def _compiled(method: Method, *given: Tensor) -> tuple[Tensor, Tensor]:
     from .jit import compiler, cpu
     from .kernel import likelihood
 
-    gram, _, y, weight = copies = [tensor.clone(memory_format=torch.contiguous_format) for tensor in given]
+    gram, _, y, weight, _ = copies = [tensor.clone(memory_format=torch.contiguous_format) for tensor in given]
     spec = likelihood.BlockSpec(type(method.likelihood).__name__, method.m, method.limits.eps)
     kernel = compiler.compiled(likelihood.PROGRAM, spec, Style(1, 8 * gram.itemsize, 4, in_place=True), cpu.host())
     (size, rows), names = weight.shape, len(likelihood.ARGUMENTS)

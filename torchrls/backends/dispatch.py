@@ -27,7 +27,7 @@ def true_name(backend: str) -> str:
 
 class Result(NamedTuple):
     step: Step
-    flagged: bool  # Whether a row may have been skipped, or a guard may have acted.
+    flagged: bool  # Whether a warning may be due.
     binding: Binding | None = None  # The kernel, if the steps were one plain call of it, which a short path can repeat.
 
 
@@ -68,6 +68,9 @@ class Engine:
 
     def run(self, stream: Stream, record: tuple[str, ...] = (), share: int = 1) -> Result:
         """Take the steps. With `share`, the stream has one column for each run of that many estimators."""
+        if stream.elapsed is not None and "Q" not in self.state:
+            stream = stream if share == 1 else stream.map(lambda field: field.repeat_interleave(share, 1))
+            stream, share = stream.discounted(self.method, self.state), 1
         like, out = self.state["theta"], empty_results(self.method, self.state, stream, record, share)
         if out.error.numel() == 0:
             return Result(out, False)
@@ -103,6 +106,7 @@ class Engine:
                 flags |= binding.advance(part, into, share)
         finally:
             torch.autograd.graph.increment_version(self.evolving)
+            binding.version = self.state["theta"]._version
         if out.P is not None and method.form == "qr":
             factors = out.P.flatten(0, 1)
             factors.copy_(Factor(factors, factors, factors, method.limits).covariance())

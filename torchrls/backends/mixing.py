@@ -32,7 +32,7 @@ def mix(
     `counted` (T, B, e) weighs the errors. A step whose errors are all zero or out of range leaves the losses alone.
     """
     steps, size, entries = len(each.error), len(loss), each.error.shape[2:].numel()
-    predictions, errors = (field.view(steps, *loss.shape, entries) for field in (each.prediction, each.error))
+    predictions, errors = (field.reshape(steps, *loss.shape, entries) for field in (each.prediction, each.error))
     mixed, rate = predictions.new_empty(steps, size, entries), predictions.new_empty(steps, size)
     if kernel and readable(loss) and predictions.numel() and available():
         inputs = [None if part is None else part.to(loss.dtype).contiguous() for part in (predictions, errors, counted)]

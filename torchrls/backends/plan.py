@@ -8,15 +8,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core.method import Method
-from ..core.rows import Means, Rows, centre, discount_means, screen, slot_discounts, toward
-from ..core.state import Count, Gauge, State
+from ..core.rows import Means, Rows, centre, discount_means, missing, screen, slot_discounts, toward
+from ..core.state import Count, Gauge, State, risen
 from ..core.stream import Stream
+from ..core.tracking import track_energy, track_repeats
 from ..regularization import Regularization
 from ..resetting import Resetting
 from ..tensors.allocation import allocate
-from ..tensors.branchless import pick, take
+from ..tensors.branchless import last_where, pick, take
 from ..tensors.tracing import maybe
-from .reference import track_energy
 
 ROWS = 1024  # The most that are planned at once for each estimator.
 # The most that a plan may discount by. In the blocked path, P's asymmetry grows by this before it is removed.
@@ -103,9 +103,10 @@ def _screen(method: Method, state: State, call: Stream, new: State) -> tuple[Row
     """The data rows (B, T, p), zeroed where they are not used, their schedule, and whether they are safe."""
     valid, seen = screen(call.x, call.y, call.weight, method.limits.largest)
     present = torch.ones_like(valid[..., 0]) if call.mask is None else call.mask
-    new["counts"] = state["counts"] + pad((present[..., None] & ~valid).sum((1, 2))[:, None], (0, len(Count) - 1))
+    faulty = ~valid & ~missing(call.x, call.y) if method.gaps else ~valid
+    new["counts"] = risen(state["counts"], {Count.SKIPPED: (present[..., None] & faulty).sum((1, 2))})
     valid = valid & present[..., None]
-    active = valid.any(-1)
+    active = present if method.gaps else valid.any(-1)
     rate = torch.where(active, state["rate"][:, None] if call.rate is None else call.rate, 1)
     schedule = _Schedule(active, rate, rate.cumprod(1), state["steps"][:, None] + active.cumsum(1))
     new["steps"] = schedule.taken[:, -1]
@@ -114,6 +115,7 @@ def _screen(method: Method, state: State, call: Stream, new: State) -> tuple[Row
     values = torch.cat([call.x, call.y], -1, out=allocate(call.x, *valid.shape, method.n + method.m))
     if maybe(~(weight > 0)):
         values = pick(weight > 0, values, 0)
+    new["repeats"] = track_repeats(state["repeats"], call.y.flatten(1, 2), (weight > 0).flatten(1))
     safe = (seen.all(-1) | ~valid).all(-1).all(-1) & ((rate >= method.limits.eps) & (rate <= 1)).all(-1)
     return Rows(values, weight), schedule, safe
 
@@ -145,8 +147,9 @@ def _centre(method: Method, state: State, rows: Rows, schedule: _Schedule, new: 
     """The centred rows, and the means before each step."""
     # Measuring weights against the block's start, instead of discounting the past, makes the means a plain sum.
     discount, unit = schedule.discount[..., None], None if rows.unit is None else rows.unit.flatten(1)
-    flat, means = centre(Rows(rows.values.flatten(1, 2), (rows.weight / discount).flatten(1), unit), state["means"])
-    new["means"] = discount_means(means[:, -1], schedule.discount[:, -1])
+    flat = Rows(rows.values.flatten(1, 2), (rows.weight / discount).flatten(1), unit)
+    flat, means, last = centre(flat, state["means"], state.get("means_low"))
+    new |= {name: discount_means(field, schedule.discount[:, -1]) for name, field in last.items()}
     centred = Rows(flat.values.view_as(rows.values), flat.weight.view_as(rows.weight) * discount)
     return centred, Means.of(means[:, : -1 : rows.weight.shape[2], None], method.n)
 
@@ -171,7 +174,7 @@ def _gauges(state: State, schedule: _Schedule, excitation: Tensor, rows: Tensor,
     start, prior, memory, last_rate, last_excitation, peak, degrees, warmup = state["gauges"].unbind(1)
     active, end, remaining = schedule.active, schedule.discount[:, -1], schedule.discount[:, -1:] / schedule.discount
     counted = torch.minimum((rows.cumsum(1) - warmup[:, None]).clamp(min=0), rows)
-    last = (active * torch.arange(1, active.shape[1] + 1, device=active.device)).amax(1, True)
+    last = last_where(active)
     latest = [
         torch.cat([before[:, None], now], 1).gather(1, last)[:, 0]
         for before, now in ((last_rate, schedule.rate), (last_excitation, excitation))

@@ -8,33 +8,22 @@ from torch.nn.functional import pad
 
 from ..core.forms import Covariance, Factor, Fit
 from ..core.method import Method
-from ..core.rows import Means, Rows, centre, discount_means, predict, screen, slot_discounts, toward
-from ..core.state import Count, Gauge, State, fit_of, penalty_rows
+from ..core.rows import Means, Rows, centre, discount_means, slot_discounts, toward
+from ..core.state import FORGOTTEN, Count, Gauge, State, fit_of, penalty_rows, risen, without_low
 from ..core.stream import Step, Stream
+from ..core.tracking import track_energy
 from ..forgetting import Directional
-from ..likelihood import INTERCEPT_VARIANCE, trusted
-from ..tensors.branchless import pick, push, take
+from ..likelihood import INTERCEPT_VARIANCE
+from ..tensors.branchless import pick, push, take, two_sum
 from ..tensors.linalg import as_rows, diagonal, identity
 from ..tensors.tracing import maybe
 from . import classify
-
-
-class _Data(NamedTuple):
-    """A step's data once it is screened."""
-
-    rows: Rows
-    prediction: Tensor  # (B, p, m)
-    error: Tensor  # (B, p, m), as reported
-    residual: Tensor  # (B, p, m): the errors that count, and zero elsewhere
-    used: Tensor  # (B, p): valid, and of some weight
-    valid: Tensor  # (B, p)
-    whole: Tensor  # (B, p): valid, with every output seen
+from .screening import Data, read
 
 
 class _Outcome(NamedTuple):
     fit: Fit
-    rss: Tensor  # (B, m): the rise in the residual sum of squares
-    guarded: Tensor  # (B,)
+    added: Tensor  # (B, n): the information that the guard has added
     singular: Tensor  # (B,): some regularization could not be removed
 
 
@@ -44,27 +33,32 @@ def step(method: Method, old: State, call: Stream, kernels: bool = False) -> tup
     With `kernels`, a classifier's loop over its rows is compiled code, through which no gradient flows.
     """
     new: State = {"steps": old["steps"] + 1}
-    data = _read(method, old, call, new)
+    if call.elapsed is not None:
+        old = old | {"Q": old["Q"] * call.elapsed[:, None, None]}
+    data = read(method, old, call, new)
     rate = _choose_rate(method, old, call, data, new)
     if method.likelihood is None:
         rows = _centre(method, old, data.rows, rate, new)
         energy = rows.energy(method.n)
-        new |= track_energy(method, old, call.x, data.used, rate, energy)
-        fit, guarded = _forget(method, old, rows, rate, new)
-        rss = fit.add(rows)
+        new |= track_energy(method, old, call.x, data.learned, rate, energy)
+        fit, added = _forget(method, old, rows, rate, new)
+        rss = fit.add(rows) * data.undamping[:, None]
     else:
         # The rows' weights depend on P, so they are known only once it has forgotten.
-        fit, guarded = _forget(method, old, data.rows, rate, new)
-        means = _aged_means(method, old, rate) if method.bias else None
-        rows = data.rows._replace(weight=trusted(data.rows.weight, old["gauges"][:, Gauge.WARMUP]))
-        energy, rss = classify.absorb(method, fit, means, rows, kernels, new), torch.zeros_like(old["noise"])
-        new |= track_energy(method, old, call.x, data.used, rate, energy)
-    outcome = _regularize(method, old, call, _Outcome(fit, rss, guarded, torch.zeros_like(guarded)), rate, new)
+        fit, added = _forget(method, old, data.rows, rate, new)
+        new |= _aged_means(method, old, rate) if method.bias else {}
+        left = old["gauges"][:, Gauge.WARMUP]
+        energy, rss = classify.absorb(method, fit, data.rows, left, kernels, new), torch.zeros_like(old["noise"])
+        new |= track_energy(method, old, call.x, data.learned, rate, energy)
+    outcome = _regularize(method, old, call, _Outcome(fit, added, torch.zeros_like(data.used[:, 0])), rate, new)
     new |= outcome.fit.fields()
-    new |= _gauges(old, rate, energy.sum(-1), data.used.sum(1) * (call.linear is None), outcome.rss)
+    new |= _gauges(method, old, rate, energy.sum(-1), data.typical.sum(1) * (call.linear is None), rss)
     if method.window is not None:
         _store(old, call, data.rows, rate, new)
-        outcome = outcome._replace(guarded=_refit(method, old, rate, new), singular=torch.zeros_like(outcome.singular))
+        outcome = _Outcome(fit, _refit(method, old, rate, new), torch.zeros_like(outcome.singular))
+    elif maybe(outcome.added):
+        discount = new["gauges"][:, Gauge.DISCOUNT, None].detach()
+        new["held"] = old["held"] + outcome.added / discount.clamp(min=FORGOTTEN)
     if method.center is not None:
         new["history"] = push(old["history"], old["steps"], new["theta"])
     new, active = _accept(method, old, call, data, rate, outcome, new)
@@ -72,59 +66,39 @@ def step(method: Method, old: State, call: Stream, kernels: bool = False) -> tup
 
 
 def _accept(
-    method: Method, old: State, call: Stream, data: _Data, rate: Tensor, outcome: _Outcome, new: State
+    method: Method, old: State, call: Stream, data: Data, rate: Tensor, outcome: _Outcome, new: State
 ) -> tuple[State, Tensor]:
     """Keep the new fields of the estimators that took the step, and count what happened. Also returns which took it."""
     # Whatever slipped past the screening must not reach the state: such a step is skipped and counted.
     finite = new["theta"].isfinite().all(-1).all(-1) & (rate > 0) & (rate <= 1)
     finite = finite & ((diagonal(new["P"]) > 0).all(-1) if "P" in new else new["factor"].sum((1, 2)).isfinite())
     present = torch.ones_like(finite) if call.mask is None else call.mask
-    active = present & finite & data.valid.any(1)
+    active = present & finite & (data.valid.any(1) | method.gaps)
+    rises = {Count.SKIPPED: present * (data.faulty | data.partial | ~finite[:, None]).sum(1)}
+    if method.m > 1:
+        rises[Count.PARTIAL] = active * data.partial.sum(1)
+    if method.rule is not None:
+        rises[Count.EVENTS] = active & (rate < 1)
+    if maybe(outcome.singular):
+        rises[Count.SINGULAR] = active & outcome.singular
+    if maybe(outcome.added):
+        guarded, gauges = active & (outcome.added > 0).any(-1), new["gauges"]
+        wound_up = gauges[:, Gauge.DISCOUNT] < FORGOTTEN
+        if "Q" in old or method.window is not None:  # These forget with no λ.
+            wound_up = wound_up | (gauges[:, Gauge.DEGREES] > method.n)
+        rises |= {Count.GUARDED: guarded, Count.WOUND_UP: guarded & wound_up}
     if maybe(~active):
         new = {name: pick(active, value, old[name]) for name, value in new.items()}
-    skipped = (present[:, None] & ~(data.whole & finite[:, None])).sum(1)
-    events = (rate < 1) & (method.rule is not None)
-    tally = torch.stack([skipped, *(flag & active for flag in (outcome.guarded, outcome.singular, events))], 1)
-    return new | {"counts": old["counts"] + pad(tally, (0, len(Count) - tally.shape[1]))}, active
+    return new | {"counts": risen(old["counts"], rises)}, active
 
 
-def _read(method: Method, old: State, call: Stream, new: State) -> _Data:
-    x, y = call.x, call.y
-    weight = call.weight if call.gamma is None else diagonal(call.gamma)
-    valid, seen = screen(x, y, weight, method.limits.largest)
-    if maybe(~valid):
-        finite = x.isfinite().all(-1)
-        prediction = pick(finite, predict(pick(finite, x, 0), old["theta"], old.get("means")), torch.nan)
-    else:
-        prediction = predict(x, old["theta"], old.get("means"))
-    expected = method.expected(prediction)
-    error = torch.where(seen, y - expected, 0)
-    valid = valid & (error.square().sum(-1) < method.limits.largest)
-    if call.gamma is not None:
-        mixing, semidefinite = as_rows(torch.where(valid[:, :, None] & valid[:, None, :], call.gamma, 0))
-        valid = valid & semidefinite[:, None]
-    weight = valid.to(x.dtype) if weight is None else torch.where(valid, weight, 0)
-    used = weight > 0
-    # An output that is missing gets its own prediction as a target, and so a zero error.
-    values, residual = torch.cat([x, torch.where(seen, y, expected)], -1), error
-    if maybe(~used):
-        values, residual, error = pick(used, values, 0), pick(used, error, 0), error.nan_to_num(0, 0, 0)
-    damping = torch.ones_like(weight)
-    if method.robust is not None:
-        damping, new["median"] = method.robust.weigh(residual, used, old["median"])
-        residual = residual * damping[..., None]
-    if call.gamma is None:
-        rows = Rows(values, weight * damping, None if call.linear is None else torch.zeros_like(weight))
-    else:
-        mixing = mixing * damping.sqrt()[:, None, :]
-        rows = Rows(mixing @ values, torch.ones_like(weight), mixing.sum(-1))
-    return _Data(rows, prediction, error, residual, used, valid, valid & seen.all(-1))
-
-
-def _choose_rate(method: Method, old: State, call: Stream, data: _Data, new: State) -> Tensor:
+def _choose_rate(method: Method, old: State, call: Stream, data: Data, new: State) -> Tensor:
     rate = old["rate"].expand(old["steps"].shape)
     if method.rule is not None:
         rate, new["memory"] = method.rule.choose(data.residual, data.used, old["memory"], old["steps"])
+        if method.gaps:  # A gap is no error of zero.
+            some = data.used.any(1)
+            rate, new["memory"] = torch.where(some, rate, 1), pick(some, new["memory"], old["memory"])
         if "sums" in old:
             new["sums"] = torch.zeros_like(old["sums"])
     rate = rate if call.rate is None else call.rate
@@ -134,60 +108,45 @@ def _choose_rate(method: Method, old: State, call: Stream, data: _Data, new: Sta
 def _centre(method: Method, old: State, rows: Rows, rate: Tensor, new: State) -> Rows:
     if not method.bias:
         return rows
-    rows, means = centre(rows, _aged_means(method, old, rate))
-    new["means"] = means[:, -1]
+    aged = _aged_means(method, old, rate)
+    rows, _, means = centre(rows, aged["means"], aged.get("means_low"))
+    new |= means
     return rows
 
 
-def _aged_means(method: Method, old: State, rate: Tensor) -> Tensor:
-    if "Q" in old:
-        return _follow_walk(method, old)
+def _aged_means(method: Method, old: State, rate: Tensor) -> State:
     if method.likelihood is not None:  # Rows that are predicted well weigh little, and would let the intercept wind up.
         rate = torch.maximum(rate, 1 / (INTERCEPT_VARIANCE * old["means"][:, 0]))
-    return discount_means(old["means"], rate)
-
-
-def track_energy(method: Method, old: State, x: Tensor, used: Tensor, rate: Tensor, added: Tensor) -> State:
-    """Each feature's discounted sum of squares, held while the feature is dead or stuck. It is the guard's scale."""
-    new, moved = {}, added > 0
-    if method.bias:
-        moved = ((x != old["previous"][:, None]) & used[..., None]).any(1)
-        last = (used * torch.arange(1, used.shape[1] + 1, device=x.device)).argmax(1, keepdim=True)
-        new["previous"] = pick(used.any(1), take(x, last)[:, 0], old["previous"])
-    # A random walk does not discount, but it caps the information that can outlast a step.
-    before = old["energy"] / (1 + old["energy"] * diagonal(old["Q"])) if "Q" in old else old["energy"]
-    energy = rate[:, None] * before + added
-    return new | {"energy": torch.where(moved, energy, torch.maximum(energy, before)).detach()}
+    aged: State = {name: discount_means(old[name], rate) for name in ("means", "means_low") if name in old}
+    return aged | {"means": _follow_walk(method, old)} if "Q" in old else aged
 
 
 def _forget(method: Method, old: State, rows: Rows, rate: Tensor, new: State) -> tuple[Fit, Tensor]:
-    """All that happens to the fit before it takes in the data. Also returns which estimators were guarded."""
+    """All that happens to the fit before it takes in the data. Also returns what the guard added."""
     fit = fit_of(method, old | new)
     if method.drift is None:
         fit.forget(rate)
     elif isinstance(method.drift, Directional):
-        fit.add_process_noise(method.drift.spread(rows.scaled()[..., : method.n], fit.whiten))
+        fit.add_process_noise(method.drift.spread(rows.scaled()[..., : method.n], rate, fit.whiten))
     else:
         fit.add_process_noise(old["Q"])
-    guarded = (
-        fit.guard((old | new)["energy"]) if isinstance(fit, Covariance) else torch.zeros_like(rate, dtype=torch.bool)
-    )
+    added = fit.guard((old | new)["energy"]) if isinstance(fit, Covariance) else torch.zeros_like(old["energy"])
     if method.resetting is not None:
         fit.add(_resetting_rows(method, old, rate))
-    return fit, guarded
+    return fit, added
 
 
 def _regularize(method: Method, old: State, call: Stream, outcome: _Outcome, rate: Tensor, new: State) -> _Outcome:
     """Change R and the centre, add a quadratic's linear term, and guard a factor."""
-    fit, guarded, discount = outcome.fit, outcome.guarded, old["gauges"][:, Gauge.PRIOR] * rate
+    fit, added, discount = outcome.fit, outcome.added, old["gauges"][:, Gauge.PRIOR] * rate
     singular = _change_strength(method, old, call, fit, discount, new)
     if "center" in old:
         _move_center(method, old, call, fit, discount, new)
     if call.linear is not None:
         fit.add_linear(call.linear)
     if isinstance(fit, Factor):
-        guarded = fit.guard(new["energy"], _ceiling(method, old, rate), method.diffuse)
-    return outcome._replace(guarded=guarded, singular=singular)
+        added = fit.guard(new["energy"], _ceiling(method, old, rate), method.diffuse)
+    return outcome._replace(added=added, singular=singular)
 
 
 def _resetting_rows(method: Method, old: State, rate: Tensor) -> Rows:
@@ -240,15 +199,23 @@ def _move_center(method: Method, old: State, call: Stream, fit: Fit, discount: T
     fit.add_linear(discount[:, None, None] * (V.mT @ (V @ (new["center"] - old["center"]))))
 
 
-def _gauges(old: State, rate: Tensor, excitation: Tensor, rows: Tensor, rss: Tensor) -> State:
+def _gauges(method: Method, old: State, rate: Tensor, excitation: Tensor, rows: Tensor, rss: Tensor) -> State:
     discount, prior, memory, _, _, peak, degrees, warmup = old["gauges"].unbind(1)
-    counted = (rows - warmup).clamp(min=0)
+    counted, new = (rows - warmup).clamp(min=0), {}
+    fading = rate * (1 - 1 / method.window) if method.window and method.robust else rate  # Of the noise.
     gauges = [discount * rate, prior * rate, memory * rate + 1, rate, excitation, torch.maximum(peak, excitation)]
-    gauges += [degrees * rate + counted, (warmup - rows).clamp(min=0)]
-    return {
-        "gauges": torch.stack(gauges, 1),
-        "noise": old["noise"] * rate[:, None] + pick(counted > 0, rss.nan_to_num(0, 0, 0), 0),
+    aged = {"gauges": torch.stack([*gauges, degrees * fading, (warmup - rows).clamp(min=0)], 1)}
+    aged["noise"] = old["noise"] * fading[:, None]
+    rises = {
+        "gauges": pad(counted[:, None], (Gauge.DEGREES, 1)),
+        "noise": pick(counted > 0, rss.nan_to_num(0, 0, 0), 0),
     }
+    for name, rise in rises.items():
+        if method.compensated:
+            new[name], new[f"{name}_low"] = two_sum(aged[name], rise + old[f"{name}_low"] * fading[:, None])
+        else:
+            new[name] = aged[name] + rise
+    return new
 
 
 def _store(old: State, call: Stream, rows: Rows, rate: Tensor, new: State) -> None:
@@ -262,7 +229,7 @@ def _store(old: State, call: Stream, rows: Rows, rate: Tensor, new: State) -> No
 
 
 def _refit(method: Method, old: State, rate: Tensor, new: State) -> Tensor:
-    """Fit the window afresh, which leaves no trace of a row that has gone. Returns which estimators were guarded."""
+    """Fit the window afresh, which leaves no trace of a row that has gone. Returns what the guard added."""
     n, steps, theta, limits = method.n, old["steps"], old["theta"], method.limits
     base = Factor(theta, old["base"][..., :n], old["base"][..., n:], limits, torch.zeros_like(old["energy"]))
     base.forget(new["base_discount"])
@@ -274,8 +241,9 @@ def _refit(method: Method, old: State, rate: Tensor, new: State) -> Tensor:
     rows = Rows.from_stored(new["ring"].flatten(1, 2))
     rows = rows._replace(weight=rows.weight * discounts.repeat_interleave(new["ring"].shape[2], 1))
     if method.bias:
-        rows, means = centre(rows, discount_means(old["base_means"], new["gauges"][:, Gauge.DISCOUNT]))
-        new["means"] = means[:, -1]
+        start = discount_means(old["base_means"], new["gauges"][:, Gauge.DISCOUNT])
+        rows, _, means = centre(rows, start, torch.zeros_like(start) if method.compensated else None)
+        new |= means | without_low(method, old)
     weight = new["gauges"][:, Gauge.PRIOR, None].expand(-1, n)
     prior = toward(penalty_rows(old | new), new.get("center", old["theta0"]), weight)
 
@@ -283,12 +251,12 @@ def _refit(method: Method, old: State, rate: Tensor, new: State) -> Tensor:
     new["energy"] = torch.where(energy > 0, energy, old["prior_energy"]).detach()
     base.energy = new["energy"] if method.diffuse or "penalty" in old or "strength" in old else None
     base.add(Rows(torch.cat([rows.values, prior.values], 1), torch.cat([rows.weight, prior.weight], 1)))
-    guarded = base.guard(new["energy"], _ceiling(method, old, rate), method.diffuse)
+    added = base.guard(new["energy"], _ceiling(method, old, rate), method.diffuse)
     if "forces" in old:
         base.add_linear((new["forces"] * discounts[..., None, None]).sum(1))
     fields = base.fields()
     new |= fields if method.form == "qr" else {"theta": fields["theta"], "P": base.covariance()}
-    return guarded
+    return added
 
 
 def _follow_walk(method: Method, old: State) -> Tensor:

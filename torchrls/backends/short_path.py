@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks.arrays import as_real
+from ..checks.arrays import as_real, is_labelled
 from ..core.stream import Layout, Step
 from ..inputs.labels import plainly_probabilities
 from ..inputs.steps import output_dtype
@@ -61,10 +61,12 @@ def checked(binding: Binding, layout: Layout, launch: Launch, constant_rate: boo
 
     rates, classifies = copy_rates() if constant_rate else None, method.likelihood is not None
 
+    theta, solves = state["theta"], method.form == "qr"
+
     def repeat(buffers: dict[str, Any], x: Any, y: Any, weight: Any, mask: Any) -> tuple[Step, int] | None:
         nonlocal rates
         if not type(x) is type(y) is Tensor:
-            if isinstance(x, Tensor) and isinstance(y, Tensor):
+            if (isinstance(x, Tensor) and isinstance(y, Tensor)) or is_labelled(x) or is_labelled(y):
                 return None
             x, y = as_real(x, "x"), as_real(y, "y")
         if not (x.shape == x_shape and y.shape == y_shape and x.is_cpu and y.is_cpu):
@@ -80,6 +82,8 @@ def checked(binding: Binding, layout: Layout, launch: Launch, constant_rate: boo
             return None
         if not unmoved(buffers) or (classifies and not plainly_probabilities(method, y)):
             return None
+        if solves and theta._version != binding.version:  # Someone has written to θ, and the factor must follow.
+            return None
         if rates is not None and rates._version:  # A caller has written to the λ that it was given.
             rates = copy_rates()
         x, y = x.contiguous(), y.contiguous()
@@ -94,6 +98,8 @@ def checked(binding: Binding, layout: Layout, launch: Launch, constant_rate: boo
             mask is not None and address(mask),
         )
         bump(watched)
+        if solves:
+            binding.version += 1
         if wanted is not dtype:
             prediction, error = prediction.to(wanted), error.to(wanted)
         return new(Step, (prediction, error, chosen, None, None)), flags

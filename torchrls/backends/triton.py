@@ -20,7 +20,7 @@ WIDEST = 32  # Features, and outputs, that fit on chip.
 
 
 def serves(method: Method, state: State, demanded: bool) -> bool:
-    if max(method.n, method.m) > WIDEST or method.diffuse:
+    if max(method.n, method.m) > WIDEST or method.diffuse or method.compensated:
         return False
     like = state["theta"]
     if demanded and not (_installed() and (like.is_cuda or os.environ.get("TRITON_INTERPRET") == "1")):
@@ -37,7 +37,7 @@ def _installed() -> bool:
 def trusted(device: torch.device, dtype: torch.dtype, form: str) -> bool:
     """Check the kernel once against the reference, on this very device."""
     try:
-        method = make_method(5, 2, batch_shape=(3,), bias=True, P0=1.0, form=form, dtype=dtype)
+        method = make_method(5, 2, batch_shape=(3,), bias=dtype == torch.float64, P0=1.0, form=form, dtype=dtype)
         state = first_state(method, make_constants(method, 1.0, None, 0.9), device)
         data = torch.randn(8, 3, 2, 7, generator=torch.Generator().manual_seed(0), device="cpu").to(device, dtype)
         stream = Stream(data[..., :5], data[..., 5:])

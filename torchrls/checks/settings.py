@@ -17,6 +17,8 @@ def whole(value: Any, name: str, least: int = 1) -> int:
         raise TypeError(f"{name} must be a whole number, but is {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, but is {value}.")
+    if int(value) > 2**62:
+        raise ValueError(f"{name} must be at most 2**62, but is {value}.")
     return int(value)
 
 

@@ -12,12 +12,19 @@ from .state import INTEGERS, Shapes
 def check_fits(method: Method, fields: Shapes, device: torch.device) -> None:
     """Refuse a state that the device cannot hold, before allocating any of it."""
     each = sum(math.prod(shape) * (8 if name in INTEGERS else method.dtype.itemsize) for name, shape in fields.items())
-    needed, available = method.size * each + 2 * method.n**2 * method.dtype.itemsize, _memory(device)
-    if needed > available:
+    check_room(
+        method.size * each + 2 * method.n**2 * method.dtype.itemsize,
+        device,
+        f"The state of {method.size:,} estimators with {method.n:,} features",
+        "Use fewer estimators or features, a shorter window or delay, or float32, or shard the fleet over devices.",
+    )
+
+
+def check_room(needed: int, device: torch.device, what: str, remedy: str) -> None:
+    """Refuse to go on if `what` needs more bytes than the device has."""
+    if needed > 2**26 and needed > (available := _memory(device)):
         raise MemoryError(
-            f"The state of {method.size:,} estimators with {method.n:,} features needs {needed / 2**30:,.1f} GiB, "
-            f"but {device} has {available / 2**30:,.1f} GiB. Use fewer estimators or features, a shorter window or "
-            "float32, or shard the fleet over devices."
+            f"{what} needs {needed / 2**30:,.1f} GiB, but {device} has {available / 2**30:,.1f} GiB. {remedy}"
         )
 
 

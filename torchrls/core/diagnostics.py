@@ -1,4 +1,4 @@
-"""What can be read off a state: the spectrum of P, the bounds that theory puts on it, and the predictive spread."""
+"""What can be read off a state: the spectrum of P, and the bounds that theory puts on it."""
 
 from typing import NamedTuple, cast
 
@@ -92,23 +92,3 @@ def bounds(method: Method, state: State) -> tuple[Tensor, Tensor]:
     if method.drift is not None:
         return torch.zeros_like(most), torch.full_like(most, torch.inf)
     return ratio(torch.ones_like(most), most), 1 / least
-
-
-def noise_variance(method: Method, state: State) -> Tensor:
-    """(B, m). It is 1, as the cost assumes, until there are more rows than parameters, and always for a classifier."""
-    degrees = state["gauges"][:, Gauge.DEGREES, None] * (method.likelihood is None)
-    return torch.where(degrees > 0, ratio(state["noise"], degrees), 1)
-
-
-def leverage(method: Method, state: State, x: Tensor) -> Tensor:
-    """The variance (B, p) of the prediction at x (B, p, n), in units of the noise's."""
-    if not method.bias:
-        return fit_of(method, state).variance(x)
-    mean = Means.of(state["means"], method.n)
-    return fit_of(method, state).variance(x - mean.x[:, None]) + 1 / mean.mass
-
-
-def predictive_variance(method: Method, state: State, x: Tensor) -> Tensor:
-    """The variance (B, p, m) of a new target at x (B, p, n)."""
-    noise = noise_variance(method, state).clamp(min=method.limits.floor)
-    return (1 + leverage(method, state, x))[..., None] * noise[:, None]

@@ -1,9 +1,11 @@
 """The two ways to hold a least-squares fit, in plain torch. Every operation rebinds and none writes in place."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ..tensors.branchless import pick, ratio, root
+from ..tensors.branchless import pick, ratio, root, two_sum
 from ..tensors.linalg import cholesky, diagonal, identity, inverse, solve_lower, solve_upper, symmetric
 from ..tensors.tracing import maybe
 from .limits import Limits
@@ -26,15 +28,28 @@ def _downdate_factor(taken: Tensor, margin: float) -> tuple[Tensor, Tensor, Tens
     return factor, share.sqrt(), singular
 
 
-class Covariance:
+class _Compensated:
+    low: dict[str, Tensor]  # What rounding has dropped from each field. It is empty if that is not kept.
+
+    def _sum(self, name: str, value: Tensor, change: Tensor) -> Tensor:
+        if not self.low:
+            return value + change
+        value, self.low[name] = two_sum(value, change + self.low[name])
+        return value
+
+    def _low_fields(self) -> dict[str, Tensor]:
+        return {f"{name}_low": low for name, low in self.low.items()}
+
+
+class Covariance(_Compensated):
     """θ and P."""
 
-    def __init__(self, theta: Tensor, P: Tensor, limits: Limits) -> None:
-        self.theta, self.P, self.limits = theta, P, limits
+    def __init__(self, theta: Tensor, P: Tensor, limits: Limits, low: dict[str, Tensor]) -> None:
+        self.theta, self.P, self.limits, self.low = theta, P, limits, low
         self.n = theta.shape[1]
 
     def fields(self) -> dict[str, Tensor]:
-        return {"theta": self.theta, "P": self.P}
+        return {"theta": self.theta, "P": self.P} | self._low_fields()
 
     def forget(self, rate: Tensor) -> None:
         self.P = self.P / rate[:, None, None]
@@ -46,7 +61,8 @@ class Covariance:
             information = cholesky(inverse(self.P) + x.mT @ x)
             half = solve_lower(information, identity(self.P))
             move = half.mT @ (half @ (x.mT @ error))
-            self.theta, self.P = self.theta + move, symmetric(half.mT @ half)
+            self.theta, self.P = self._sum("theta", self.theta, move), symmetric(half.mT @ half)
+            self.low |= {"P": torch.zeros_like(self.P)} if self.low else {}
             return (error * (error - x @ move)).sum(1).clamp(min=0)
         gain = x @ self.P
         spread = gain @ x.mT
@@ -67,8 +83,12 @@ class Covariance:
 
     def _correct(self, factor: Tensor, gain: Tensor, error: Tensor, sign: int) -> Tensor:
         gain, innovation = solve_lower(factor, gain), solve_lower(factor, error)
-        self.theta = torch.baddbmm(self.theta, gain.mT, innovation, alpha=sign)
-        self.P = symmetric(torch.baddbmm(self.P, gain.mT, gain, alpha=-sign))
+        if self.low:
+            self.theta = self._sum("theta", self.theta, gain.mT @ (sign * innovation))
+            self.P = self._sum("P", self.P, symmetric(gain.mT @ (-sign * gain)))
+        else:
+            self.theta = torch.baddbmm(self.theta, gain.mT, innovation, alpha=sign)
+            self.P = symmetric(torch.baddbmm(self.P, gain.mT, gain, alpha=-sign))
         return innovation.square().sum(1)
 
     def add_linear(self, linear: Tensor) -> None:
@@ -79,15 +99,19 @@ class Covariance:
         self.P = symmetric(self.P + Q)
 
     def guard(self, energy: Tensor) -> Tensor:
-        """Add information along each feature whose variance is too large for its energy. θ stays where it is."""
+        """Add information along each feature whose variance is too large for its energy. θ stays where it is.
+
+        Returns the information added, (B, n).
+        """
         energy = energy.detach().clamp(min=self.limits.floor)
         wound_up = diagonal(self.P) * energy > self.limits.ceiling
-        acted = wound_up.any(-1)
+        acted, added = wound_up.any(-1), torch.where(wound_up, energy / self.limits.target, 0)
         if maybe(acted):
             # Going through P⁻¹ cancels nothing, however far a variance has to fall.
-            added = torch.diag_embed(torch.where(wound_up, energy / self.limits.target, 0))
-            self.P = pick(acted, inverse(inverse(pick(acted, self.P, identity(self.P))) + added), self.P)
-        return acted
+            information = inverse(pick(acted, self.P, identity(self.P))) + torch.diag_embed(added)
+            self.P = pick(acted, inverse(information), self.P)
+            self.low |= {"P": pick(~acted, self.low["P"], 0)} if self.low else {}
+        return added
 
     def covariance(self) -> Tensor:
         return self.P
@@ -102,20 +126,22 @@ class Covariance:
         return x @ self.P @ x.mT
 
 
-class Factor:
+class Factor(_Compensated):
     """An upper-triangular U with UᵀU = P⁻¹, and z = Uθ. `theta` keeps its old value until `fields` solves for it.
 
     `energy` is given only when there is no prior. U may then have zero rows, and it tells pivots from rounding error.
     """
 
-    def __init__(self, theta: Tensor, U: Tensor, z: Tensor, limits: Limits, energy: Tensor | None = None) -> None:
+    def __init__(
+        self, theta: Tensor, U: Tensor, z: Tensor, limits: Limits, energy: Tensor | None = None, low: Any = None
+    ) -> None:
         self.theta, self.U, self.z, self.limits, self.energy = theta, U, z, limits, energy
-        self.n = theta.shape[1]
+        self.n, self.low = theta.shape[1], low or {}
 
     def fields(self) -> dict[str, Tensor]:
         # A coordinate that nothing determines yet keeps its value.
         theta = solve_upper(self._regular(), pick(diagonal(self.U) == 0, self.theta, self.z))
-        return {"theta": theta, "factor": self.U, "rotated": self.z}
+        return {"theta": theta, "factor": self.U, "rotated": self.z} | self._low_fields()
 
     def _regular(self) -> Tensor:
         return self.U + torch.diag_embed((diagonal(self.U) == 0).to(self.U.dtype))
@@ -123,11 +149,38 @@ class Factor:
     def forget(self, rate: Tensor) -> None:
         scale = root(rate)[:, None, None]
         self.U, self.z = self.U * scale, self.z * scale
+        self.low = {name: low * scale for name, low in self.low.items()}
 
     def add(self, rows: Rows) -> Tensor:
+        scaled, before = rows.scaled(), (self.U, self.z)
+        rss = self._rotate(scaled)
+        if self.low:
+            self._redo_as_sums(scaled, *before)
+        return rss
+
+    def _redo_as_sums(self, scaled: Tensor, U: Tensor, z: Tensor) -> None:
+        """Where the rows say little beside all before them, add their small changes to U and z, so that none is lost.
+
+        With W = xU⁻¹ and (I + E)ᵀ(I + E) = I + WᵀW, the new factor is U + EU.
+        """
+        eye = identity(U)
+        white = solve_lower((U + torch.diag_embed((diagonal(U) == 0).to(U.dtype))).mT, scaled[..., : self.n].mT)
+        small = (white.square().sum((1, 2)) < 1) & (diagonal(U) != 0).all(-1)
+        self.low = {name: pick(small, low, 0) for name, low in self.low.items()}
+        if not maybe(small):
+            return
+        white = pick(small, white, 0)
+        gram = white @ white.mT
+        upper = cholesky(eye + gram).mT
+        rest = gram - (upper - eye).mT @ (upper - eye)  # E + Eᵀ, with the digits that subtracting I would lose.
+        E = rest.triu() - rest * eye / 2
+        moved = solve_lower(upper.mT, white @ scaled[..., self.n :] - E.mT @ z)
+        self.U = pick(small, self._sum("factor", U, E @ U), self.U)
+        self.z = pick(small, self._sum("rotated", z, moved), self.z)
+
+    def _rotate(self, scaled: Tensor) -> Tensor:
         if self.energy is not None:
-            return self._reflect(rows.scaled(), self.limits.negligible * self.energy.sqrt())
-        scaled = rows.scaled()
+            return self._reflect(scaled, self.limits.negligible * self.energy.sqrt())
         Q, U = torch.linalg.qr(torch.cat([self.U, scaled[..., : self.n]], 1))
         targets = torch.cat([self.z, scaled[..., self.n :]], 1)
         z = Q.mT @ targets
@@ -167,17 +220,17 @@ class Factor:
         self.U, self.z = solve_upper(middle, self.U), solve_upper(middle, self.z)
 
     def guard(self, energy: Tensor, ceiling: Tensor, diffuse: bool) -> Tensor:
-        """Hold θ at its old value along each feature whose pivot is too small for its energy."""
+        """Hold θ still along each feature whose pivot is too small for its energy. Returns what it added."""
         energy = energy.detach().clamp(min=self.limits.floor)
         pivots = diagonal(self.U)
         # A zero pivot is an honest state only when there is no prior.
         wound_up = torch.where(pivots == 0, not diffuse, pivots.square() * ceiling[:, None] < energy)
-        acted = wound_up.any(-1)
+        acted, added = wound_up.any(-1), torch.where(wound_up, energy / self.limits.target, 0)
         if maybe(acted):
             U, z = self.U, self.z
-            self.add(toward(identity(U)[None], self.theta, torch.where(wound_up, energy / self.limits.target, 0)))
+            self._rotate(toward(identity(U)[None], self.theta, added).scaled())
             self.U, self.z = pick(acted, self.U, U), pick(acted, self.z, z)
-        return acted
+        return added
 
     def covariance(self) -> Tensor:
         """P, or infinite variances while the data has not determined every coordinate."""

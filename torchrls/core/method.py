@@ -20,6 +20,13 @@ from ..tensors.tracing import has_values
 from .limits import Limits, limits
 
 
+class _Default(float):
+    """A number that can be told from the same one, passed on purpose."""
+
+
+DEFAULT_P0: float = _Default(1e4)
+
+
 @dataclass(frozen=True)
 class Method:
     n: int
@@ -39,6 +46,8 @@ class Method:
     dtype: torch.dtype
     limits: Limits
     likelihood: Likelihood | None = None  # None is least squares.
+    gaps: bool = False  # Time passes on a step whose rows are missing.
+    default_prior: bool = False  # Nobody chose P0.
 
     @property
     def size(self) -> int:
@@ -48,6 +57,11 @@ class Method:
     @property
     def outputs(self) -> tuple[int, ...]:
         return () if self.scalar else (self.m,)
+
+    @property
+    def compensated(self) -> bool:
+        """Whether the running sums keep what rounding drops from them. Far from the origin, float32 needs that."""
+        return self.bias and self.dtype == torch.float32
 
     def expected(self, prediction: Tensor) -> Tensor:
         """What y is compared with."""
@@ -69,10 +83,12 @@ def make_method(
     window: int | None = None,
     likelihood: str = "gaussian",
     form: str | None = None,
+    on_invalid: str = "skip",
     dtype: torch.dtype = torch.float64,
 ) -> Method:
     one_of(dtype, "dtype", (torch.float64, torch.float32))
-    form = one_of(form, "form", (None, "covariance", "qr")) or ("covariance" if dtype == torch.float64 else "qr")
+    usual = "covariance" if dtype == torch.float64 and not _is_infinite(P0) else "qr"
+    form = one_of(form, "form", (None, "covariance", "qr")) or usual
     for name, part, kind, example in (
         ("resetting", resetting, Resetting, "ExponentialResetting()"),
         ("regularization", regularization, Regularization, "Fading(0.99); set a constant strength with P0"),
@@ -101,6 +117,8 @@ def make_method(
         dtype=dtype,
         limits=limits(dtype, form),
         likelihood=LIKELIHOODS[one_of(likelihood, "likelihood", tuple(LIKELIHOODS))],
+        gaps=one_of(on_invalid, "on_invalid", ("skip", "raise", "gap")) == "gap",
+        default_prior=isinstance(P0, _Default),
     )
     if method.likelihood is not None:
         _check_classifier(method)
@@ -148,7 +166,7 @@ def _check_combination(method: Method) -> None:
     if not method.diffuse:
         return
     if method.form != "qr":
-        raise ValueError("P0=inf has no covariance to start from. Pass form='qr', or a finite P0.")
+        raise ValueError("P0=inf has no covariance to start from. Leave form out, or pass a finite P0.")
     if method.regularization is not None or method.center is not None or isinstance(method.drift, Directional):
         raise ValueError("P0=inf leaves no prior to fade, centre or forget by direction. Pass a finite P0.")
     if method.resetting is not None and method.resetting.P_inf is None:

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..tensors.branchless import ages, pick, ratio, root, take
+from ..tensors.branchless import ages, pick, ratio, root, take, two_sum
+
+SETTLED = 1e-15  # A mean's low part is dropped under this share of it, so that an input that is held centres to zero.
 
 
 class Rows(NamedTuple):
@@ -52,10 +54,16 @@ def toward(directions: Tensor, theta: Tensor, weight: Tensor) -> Rows:
     return Rows(torch.cat([directions, directions @ theta], -1), weight)
 
 
-def centre(rows: Rows, means: Tensor) -> tuple[Rows, Tensor]:
+class Centred(NamedTuple):
+    rows: Rows
+    means: Tensor  # (B, q + 1, 1 + n + m): before the first row, and after every row
+    fields: dict[str, Tensor]  # The state's, after the last row.
+
+
+def centre(rows: Rows, means: Tensor, low: Tensor | None = None) -> Centred:
     """Eliminate the intercept: each row less the mean of all before it, reweighted so that the fit is exact.
 
-    Also returns the `means` before the first row and after every row, (B, q + 1, 1 + n + m).
+    `low` is what rounding has dropped from the `means`, if that is kept.
     """
     unit = torch.ones_like(rows.weight) if rows.unit is None else rows.unit
     mass, origin = means[:, :1], means[:, None, 1:]
@@ -63,13 +71,21 @@ def centre(rows: Rows, means: Tensor) -> tuple[Rows, Tensor]:
     heaviest = torch.where(unit == 1, rows.weight, 0).max(1, keepdim=True)
     origin = pick((mass == 0) & (heaviest.values > 0), take(rows.values, heaviest.indices), origin)
     offsets = rows.values - (origin if rows.unit is None else unit[..., None] * origin)
+    if low is not None:
+        low = torch.where(mass == 0, 0, low)
+        offsets = offsets - unit[..., None] * low[:, None, 1:]
     share = rows.weight * unit
     masses = torch.cat([mass, share * unit], 1).cumsum(1)
     shift = torch.nn.functional.pad(share[..., None] * offsets, (0, 0, 1, 0)).cumsum(1)
     shift = shift * ratio(torch.ones_like(masses), masses)[..., None]
     kept = torch.where(masses[:, 1:] == 0, 1, ratio(masses[:, :-1], masses[:, 1:]))
     centred = Rows(torch.addcmul(offsets, unit[..., None], shift[:, :-1], value=-1), rows.weight * kept)
-    return centred, torch.cat([masses[..., None], pick(masses != 0, origin + shift, means[:, None, 1:])], -1)
+    every = torch.cat([masses[..., None], pick(masses != 0, origin + shift, means[:, None, 1:])], -1)
+    if low is None:
+        return Centred(centred, every, {"means": every[:, -1]})
+    change = torch.cat([(share * unit).sum(1, True), shift[:, -1]], 1)
+    last, low = two_sum(torch.cat([mass, origin[:, 0]], 1), change + low)
+    return Centred(centred, every, {"means": last, "means_low": torch.where(low.abs() > SETTLED * last.abs(), low, 0)})
 
 
 def discount_means(means: Tensor, factor: Tensor) -> Tensor:
@@ -104,3 +120,8 @@ def screen(x: Tensor, y: Tensor, weight: Tensor | None, largest: float) -> tuple
     if weight is not None:
         size = torch.where(weight >= 0, size * weight.clamp(min=1), torch.inf)
     return (size < largest) & seen.any(-1), seen
+
+
+def missing(x: Tensor, y: Tensor) -> Tensor:
+    """The rows that are gaps, where the other invalid rows are faults."""
+    return x.isnan().any(-1) | y.isnan().all(-1)

@@ -10,7 +10,7 @@ from ..checks.arrays import as_real
 from ..checks.settings import as_matrix, check_rates
 from ..checks.warning import warn
 from ..forgetting import Directional, RandomWalk
-from ..likelihood import INTERCEPT_VARIANCE, WARMUP, trusted
+from ..likelihood import INTERCEPT_VARIANCE, WARMUP
 from ..regularization import Fading
 from ..resetting import LOOSE, CyclicResetting, ExponentialResetting
 from ..tensors.branchless import pick, ratio
@@ -21,14 +21,16 @@ from .diagnostics import extremes
 from .forms import Covariance
 from .method import Method
 from .rows import Rows, centre, predict
-from .state import INTEGERS, Count, Gauge, Shapes, State, fit_of, late_shapes, penalty_rows, shapes
+from .state import INTEGERS, Count, Gauge, Shapes, State, fit_of, late_shapes, penalty_rows, shapes, without_low
 
 
-def make_constants(method: Method, P0: Any, theta0: Any, forgetting: Any) -> State:
+def make_constants(method: Method, P0: Any, theta0: Any, forgetting: Any, noise: Any = None) -> State:
     """The settings that are tensors, in float64 and where they were given."""
     n, m, batch = method.n, method.m, method.batch
-    constants = {"rate": _rate(method, forgetting), "theta0": _theta0(method, theta0)}
+    constants = {"rate": as_rate(method, forgetting), "theta0": _theta0(method, theta0)}
     constants |= prior_constants(method, None if method.diffuse else as_matrix(P0, "P0", n, batch))
+    if noise is not None:
+        constants["sigma"] = _sigma(method, noise)
     if isinstance(method.drift, RandomWalk):
         constants["Q"] = as_matrix(method.drift.Q, "Q", n, batch, singular=True)
     if method.bias:
@@ -61,7 +63,7 @@ def check_range(P0: Tensor, name: str, method: Method) -> None:
         )
 
 
-def _rate(method: Method, forgetting: Any) -> Tensor:
+def as_rate(method: Method, forgetting: Any) -> Tensor:
     if method.rule is not None or method.drift is not None:
         forgetting = method.drift.rate if isinstance(method.drift, Directional) else 1.0
     rate = as_real(forgetting, "forgetting").double()
@@ -79,6 +81,18 @@ def _rate(method: Method, forgetting: Any) -> Tensor:
         if digits > -math.log10(LOOSE):
             warn(f"{cause}, so its bounds are loose. {remedy}")
     return rate.reshape(-1)
+
+
+def _sigma(method: Method, noise: Any) -> Tensor:
+    """(B or 1, m or 1)."""
+    given, each = as_real(noise, "noise").double(), (*method.batch, *method.outputs)
+    if method.likelihood is not None:
+        raise ValueError("A classifier's likelihood has no noise to be told of. Leave noise out.")
+    if given.shape not in ((), method.outputs, each):
+        raise ValueError(f"noise has shape {tuple(given.shape)}, but must be a number, {method.outputs} or {each}.")
+    if has_values(given) and not ((given > 0) & (given < method.limits.largest**0.5)).all():
+        raise ValueError("noise is a standard deviation, so it must be finite and above zero. None estimates it.")
+    return given.reshape(-1, method.m if given.ndim else 1)
 
 
 def _theta0(method: Method, theta0: Any) -> Tensor:
@@ -172,6 +186,9 @@ def after_reset(method: Method, state: State, P: Tensor | None) -> State:
     else:
         new |= {"factor": rows, "rotated": rows @ theta}
     new["reset_range"] = theta.new_zeros(1, 2) if P is None else 1 / torch.stack(extremes(P)[::-1], 1).to(theta)
+    new |= without_low(method, state) | {
+        name: torch.zeros_like(state[name]) for name in ("held", "means_low") if name in state
+    }
     new["gauges"][:, Gauge.DISCOUNT] = 1
     new["gauges"][:, [Gauge.PRIOR, Gauge.MEMORY]] = 0
     new["counts"][:, Count.RESETS] += 1
@@ -194,14 +211,24 @@ def after_warm_start(method: Method, state: State, x: Tensor) -> State:
     if method.likelihood is not None:
         new["gauges"], left = state["gauges"].clone(), state["gauges"][:, Gauge.WARMUP]
         new["gauges"][:, Gauge.WARMUP] = (left - x.shape[1]).clamp(min=0)
-        weight = trusted(weight, left) * method.likelihood.curvature(method.likelihood.mean(fitted))[..., 0]
+        weight = method.likelihood.curvature(method.likelihood.mean(fitted))[..., 0]
     rows = Rows(torch.cat([x, fitted], -1), weight)
     if method.bias:
-        rows, means = centre(rows, state["means"])
-        new["means"] = means[:, -1]
+        rows, _, means = centre(rows, state["means"], state.get("means_low"))
+        new |= means
     added = rows.energy(n)
     new["energy"] = state["energy"] + added
     new["reset_range"] = state["reset_range"].clone()  # No step saw these rows, so the bounds on P count them here.
     new["reset_range"][:, 1] += ratio(added.sum(-1), state["gauges"][:, Gauge.DISCOUNT])
     fit.add(rows)
+    new |= without_low(method, state)
     return new | ({"P": fit.P} if isinstance(fit, Covariance) else {"factor": fit.U, "rotated": fit.U @ theta})
+
+
+def after_new_theta(method: Method, state: State) -> State:
+    """Make a factor's Uθ agree with θ, in the estimators where they differ by more than rounding."""
+    U, theta, z = state["factor"], state["theta"], state["rotated"]
+    slack = 64 * (method.n + 1) * method.limits.eps * (U.abs() @ theta.abs()) + method.limits.floor
+    differs = ((U @ theta - z).abs() > slack).flatten(1).any(1)
+    low = {"rotated_low": pick(~differs, state["rotated_low"], 0)} if method.compensated else {}
+    return {"rotated": pick(differs, U @ theta, z)} | low

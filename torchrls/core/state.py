@@ -18,11 +18,23 @@ from .method import Method
 State = dict[str, Tensor]
 Shapes = dict[str, tuple[int, ...]]
 
-CONSTANTS = ("rate", "P0", "prior", "prior_energy", "P_inf", "reset_rows", "Q", "theta0", "means0", "variances")
+CONSTANTS = (
+    "rate",
+    "P0",
+    "prior",
+    "prior_energy",
+    "P_inf",
+    "reset_rows",
+    "Q",
+    "theta0",
+    "means0",
+    "variances",
+    "sigma",
+)
 INTEGERS = ("steps", "counts")
 BY_OUTPUT = (  # The fields whose last entries are the outputs.
     *("theta", "rotated", "noise", "means", "center", "history", "ring", "base", "base_means", "forces"),
-    *("theta0", "means0"),
+    *("theta0", "means0", "repeats", "theta_low", "rotated_low", "noise_low", "means_low"),
 )
 
 
@@ -48,6 +60,16 @@ class Count(IntEnum):
     EVENTS = 3  # Steps on which a rule forgot.
     RESETS = 4
     RESET_AT = 5  # The step of the latest covariance reset.
+    PARTIAL = 6  # Those of the skipped rows that missed only some outputs.
+    WOUND_UP = 7  # Those of the guarded steps that a wide prior does not explain.
+
+
+class Repeat(IntEnum):
+    """The rows of `repeats`, which has a column for each output."""
+
+    TARGET = 0  # The latest.
+    RUN = 1  # How many rows on end have had it.
+    JUMP = 2  # How far it is from the one before them, or zero if there was none.
 
 
 class Wear(IntEnum):
@@ -58,7 +80,8 @@ class Wear(IntEnum):
     PEAK = 2  # The largest ‖θ‖² since then.
 
 
-WARNED = (Count.SKIPPED, Count.GUARDED, Count.SINGULAR)
+WARNED = (Count.SKIPPED, Count.SINGULAR, Count.PARTIAL, Count.WOUND_UP)
+FORGOTTEN = 1e-3  # Once the λs multiply to less than this, a guard is taken to be acting on wind-up.
 
 
 def shapes(method: Method, rows: int = 1) -> Shapes:
@@ -70,6 +93,8 @@ def shapes(method: Method, rows: int = 1) -> Shapes:
     fields["energy"] = (n,)  # Each feature's discounted sum of squares, which is the wind-up guard's scale.
     fields["noise"] = (m,)  # The discounted residual sum of squares.
     fields["reset_range"] = (2,)  # The least and greatest eigenvalue of P⁻¹ at the latest covariance reset.
+    fields["repeats"] = (len(Repeat), m)
+    fields["held"] = (n,)  # The information that the guard has added along each feature, over the discount.
     if method.bias:
         fields |= {"means": (1 + n + m,), "previous": (n,)}  # See `Means`. The latest x tells which features are stuck.
     if method.rule is not None:
@@ -78,7 +103,7 @@ def shapes(method: Method, rows: int = 1) -> Shapes:
         size = fields["memory"][-1]
         fields["sums"] = (1 + 2 * (size + size * size),)  # The kernel's running sums over `memory`. Zeros mean stale.
     if method.robust is not None:
-        fields["median"] = ()
+        fields |= {"median": (), "reach": (n,), "anchor": (n,)}  # See `Huber.weigh`.
     if method.regularization is not None:
         fields["strength"] = (n,)
     if method.center is not None:
@@ -89,7 +114,19 @@ def shapes(method: Method, rows: int = 1) -> Shapes:
         fields["wear"] = (len(Wear),)
         if method.bias:
             fields["base_means"] = (1 + n + m,)
+    if method.compensated:  # Each of these holds what rounding has dropped from its namesake.
+        fields |= {f"{name}_low": fields[name] for name in (*fit_names(method), "means", "noise", "gauges")}
     return fields
+
+
+def fit_names(method: Method) -> tuple[str, str]:
+    """The fields that absorb rows."""
+    return ("theta", "P") if method.form == "covariance" else ("factor", "rotated")
+
+
+def without_low(method: Method, state: State) -> State:
+    """The low parts for a fit that has been set afresh."""
+    return {f"{name}_low": torch.zeros_like(state[name]) for name in fit_names(method) if method.compensated}
 
 
 def late_shapes(method: Method) -> Shapes:
@@ -102,10 +139,11 @@ def late_shapes(method: Method) -> Shapes:
 
 
 def fit_of(method: Method, state: State) -> Fit:
+    low = {name: state[f"{name}_low"] for name in fit_names(method) if method.compensated}
     if method.form == "covariance":
-        return Covariance(state["theta"], state["P"], method.limits)
+        return Covariance(state["theta"], state["P"], method.limits, low)
     energy = state["energy"] if method.diffuse else None
-    return Factor(state["theta"], state["factor"], state["rotated"], method.limits, energy)
+    return Factor(state["theta"], state["factor"], state["rotated"], method.limits, energy, low)
 
 
 def widened(method: Method, field: Tensor, m: int) -> Tensor:
@@ -137,3 +175,8 @@ def overwrite(state: State, fields: State, where: Tensor | None = None) -> None:
     for name, value in fields.items():
         value = value.detach().expand_as(state[name])
         state[name].copy_(value if where is None else pick(where.reshape(-1), value, state[name]))
+
+
+def risen(counts: Tensor, rises: dict[Count, Tensor]) -> Tensor:
+    none = torch.zeros_like(counts[:, 0])
+    return counts + torch.stack([rises.get(what, none) for what in Count], 1)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..tensors.allocation import allocate
+from .capacity import check_room
 from .method import Method
 from .state import State, fit_of
 
@@ -43,6 +44,7 @@ class Stream(NamedTuple):
     penalty: Tensor | None = None  # (T, B, n, n), or (T, B) for multiples of the identity
     center: Tensor | None = None  # (T, B, n, m)
     linear: Tensor | None = None  # (T, B, n, m). Marks a quadratic: x holds its rows, and −2 · linear is its b.
+    elapsed: Tensor | None = None  # (T, B)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Stream:
         return Stream(*[None if field is None else change(field) for field in self])  # type: ignore[arg-type]
@@ -51,6 +53,13 @@ class Stream(NamedTuple):
         """Some of the steps, in the state's dtype."""
         part = self.map(lambda field: field[time].to(dtype))
         return part if self.mask is None else part._replace(mask=self.mask[time])
+
+    def discounted(self, method: Method, state: State) -> Stream:
+        """With the elapsed time as each step's λ. Under a random walk it stays, and scales Q."""
+        if self.elapsed is None or "Q" in state:
+            return self
+        rate, elapsed = state["rate"] if self.rate is None else self.rate, self.elapsed.to(method.dtype)
+        return self._replace(rate=(rate.to(method.dtype) ** elapsed).clamp(min=method.limits.eps), elapsed=None)
 
     def needs(self, method: Method) -> tuple[str, ...]:
         """The late fields of the state that these steps use."""
@@ -75,6 +84,13 @@ class Layout(NamedTuple):
             None if flat.theta is None else flat.theta.reshape(*self.lead, n, *method.outputs),
             None if flat.P is None else flat.P.reshape(*self.lead, n, n),
         )
+
+
+def check_results_fit(method: Method, stream: Stream, record: tuple[str, ...]) -> None:
+    steps, size, rows, n = stream.x.shape
+    each = method.m * (2 * rows + n * ("theta" in record)) + n * n * ("P" in record)
+    remedy = "Take fewer steps in a call" + ", or record less" * bool(record)
+    check_room(steps * size * each * method.dtype.itemsize, stream.x.device, "The result of this call", f"{remedy}.")
 
 
 def empty_results(method: Method, state: State, stream: Stream, record: tuple[str, ...], share: int) -> Step:

@@ -75,10 +75,13 @@ def as_probabilities(method: Method, x: Tensor, y: Tensor) -> Tensor:
     if softmax:
         bad = bad | ((y.sum(-1, True) - 1).abs() > SUM_SLACK)
     if readable(bad) and bad.any():
-        wanted = "probabilities that sum to 1 in each row, or integer labels" if softmax else "0, 1 or a probability"
+        fault = f"A row of y is {y[bad.any(-1)][0].tolist()[:8]}" if softmax else f"y holds {y[bad][0].item():g}"
+        wanted = (
+            "probabilities that sum to 1, or integer labels" if softmax else "0, 1, a probability, or NaN if missing"
+        )
         raise ValueError(
-            f"y holds {y[bad][0].item():g}, but this likelihood takes {wanted}. Pass no logits, and for real targets "
-            "use likelihood='gaussian'."
+            f"{fault}, but this likelihood takes {wanted}. Pass no logits, and for real targets use "
+            "likelihood='gaussian'."
         )
     y = torch.where(bad, torch.nan, y)
     if not softmax:
@@ -109,3 +112,13 @@ def leave_out(ignored: Tensor, present: Tensor, options: dict[str, Any]) -> dict
         weight = torch.where(ignored, 0, weight)
     mask = present if mask is None else present & as_mask(mask, tuple(present.shape), ignored.device)
     return options | {"weight": weight, "mask": mask}
+
+
+def unlearned(x: Tensor, options: dict[str, Any]) -> Tensor:
+    """The rows that are not finite, have no weight or are masked. An option of the wrong shape is refused later."""
+    used = x.isfinite().all(-1)
+    for name in ("weight", "mask"):
+        given = None if options.get(name) is None else as_real(options[name], name, x.device)
+        if given is not None and given.shape == used.shape[: given.ndim]:
+            used = pick(given > 0, used, False)
+    return ~used

@@ -55,6 +55,18 @@ def as_index(index: Any, method: Method, device: torch.device) -> Tensor:
     return flat
 
 
+def as_elapsed(given: Tensor, method: Method) -> Tensor:
+    """On a device that cannot be read, a bad time becomes NaN, and its step is skipped and counted."""
+    given = given.to(method.dtype)
+    good = (given >= 0) & (given < method.limits.largest**0.5)
+    if readable(given) and not good.all():
+        raise ValueError(
+            f"elapsed is the time since the step before, so it must be finite and not negative, but holds "
+            f"{given[~good].flatten()[0].item()}. Sort the rows by time, and give the first one a time too."
+        )
+    return torch.where(good, given, torch.nan)
+
+
 class Options:
     """Reads the optional arguments of one call into fields of its `Stream`."""
 
@@ -104,7 +116,12 @@ class Options:
         )
 
     def settings(
-        self, mask: Any = None, forgetting: Any = None, regularization: Any = None, center: Any = None
+        self,
+        mask: Any = None,
+        forgetting: Any = None,
+        regularization: Any = None,
+        center: Any = None,
+        elapsed: Any = None,
     ) -> dict[str, Tensor | None]:
         if self.method.drift is not None and not (forgetting is regularization is center is None):
             raise ValueError(
@@ -116,6 +133,7 @@ class Options:
             "rate": None if forgetting is None else self.rate(forgetting),
             "penalty": None if regularization is None else self.penalty(regularization),
             "center": None if center is None else self.center(center),
+            "elapsed": None if elapsed is None else self.elapsed(elapsed),
         }
 
     def rate(self, forgetting: Any) -> Tensor:
@@ -125,6 +143,13 @@ class Options:
         if readable(given):
             check_rates(given)
         return self.spread(given, "forgetting", ())
+
+    def elapsed(self, elapsed: Any) -> Tensor:
+        if isinstance(self.method.resetting, CyclicResetting):
+            raise ValueError(f"elapsed makes λ vary. {CYCLIC_NEEDS_CONSTANT}")
+        if self.method.rule is not None:
+            raise ValueError("A rule chooses λ from the errors, so elapsed has nothing to scale. Use a constant λ.")
+        return self.spread(as_elapsed(self.tensor(elapsed, "elapsed"), self.method), "elapsed", ())
 
     def penalty(self, regularization: Any) -> Tensor:
         given, n = self.tensor(regularization, "regularization"), self.method.n

@@ -7,11 +7,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from ..core.diagnostics import predictive_variance
+from ..checks.arrays import as_real
 from ..core.method import Method
 from ..core.rows import predict
 from ..core.state import State
+from ..core.uncertainty import predictive_variance
 from ..tensors.contexts import no_autocast
+from ..tensors.tracing import readable
+from .options import as_elapsed
 from .steps import as_features, output_dtype
 
 
@@ -36,9 +39,21 @@ class Query:
         with no_autocast(self.rows):
             return self._shaped(predict(self.rows, self._kept("theta")["theta"], self.state.get("means")))
 
-    def distribution(self) -> Normal:
+    def _per_row(self, value: Any, name: str) -> Tensor:
+        given = as_real(value, name, self.x.device).to(self.method.dtype)
+        if given.shape not in ((), self.x.shape[:-1]):
+            raise ValueError(
+                f"{name} has shape {tuple(given.shape)}, but must be a number or {tuple(self.x.shape[:-1])}."
+            )
+        return given.reshape(self.rows.shape[:2]) if given.ndim else given
+
+    def distribution(self, weight: Any, elapsed: Any) -> Normal:
         if self.method.likelihood is not None:
             raise TypeError("A classifier's targets are not normally distributed. Use probabilities, or sample_theta.")
+        if weight is not None and readable(weight := self._per_row(weight, "weight")) and not (weight >= 0).all():
+            raise ValueError("weight is negative or NaN. Give the weight that each new row would be learned with.")
+        elapsed = 1.0 if elapsed is None else as_elapsed(self._per_row(elapsed, "elapsed"), self.method)
         with no_autocast(self.rows):
-            scale = predictive_variance(self.method, self._kept("P", "factor"), self.rows).sqrt()
+            state, weight = self._kept("P", "factor"), 1.0 if weight is None else weight
+            scale = predictive_variance(self.method, state, self.rows, weight, elapsed).sqrt()
         return Normal(self.mean(), self._shaped(scale).clamp(min=torch.finfo(self.dtype).tiny), validate_args=False)

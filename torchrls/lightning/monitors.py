@@ -78,8 +78,8 @@ def worst(name: str, values: Tensor) -> float:
 class CovarianceMonitor(_Monitor):
     """Logs `eig_min`, `eig_max`, `trace`, `condition`, `lower_bound` and `upper_bound`, and watches for trouble.
 
-    Trouble is a broken bound, or wind-up: the guard has acted, or `eig_max` has passed `windup` times P0's. With
-    TensorBoard and matplotlib, it also logs a figure of the spectrum inside its bounds at the end of a stage.
+    Trouble is a broken bound, or wind-up: the guard has stopped it, or `eig_max` has passed `windup` times P0's.
+    With TensorBoard and matplotlib, it also logs a figure of the spectrum inside its bounds at the end of a stage.
 
     Args:
         modules: Paths of the estimators, or of modules that hold them. None means all.
@@ -126,7 +126,10 @@ class CovarianceMonitor(_Monitor):
 
     def _wound_up(self, estimator: RLS | Ensemble, found: Diagnostics) -> Tensor:
         """Of an ensemble's candidates, only the leading one counts."""
-        fleet, wound_up = inner(estimator), found.guarded > 0
+        fleet, wound_up = (
+            inner(estimator),
+            inner(estimator).get_buffer("counts")[..., [Count.WOUND_UP, Count.SINGULAR]].any(-1),
+        )
         if fleet.method.resetting is None and (P0 := fleet.state_fields().get("P0")) is not None:
             start = P0.abs().sum(-1).amax(-1).expand(wound_up.numel()).reshape(wound_up.shape)
             wound_up |= found.eig_max > self.windup * start

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.diagnostics import leverage
 from ..core.method import Method
 from ..core.state import Gauge, State
+from ..core.uncertainty import leverage
 
 SIZE = 512  # Rows.
 LONGEST = 32 * SIZE  # The sample follows about this many of the latest rows, if the head itself remembers as many.

@@ -10,10 +10,18 @@ import torch
 from torch import Tensor, nn
 
 from ..checks.arrays import as_real
+from ..core.state import CONSTANTS
 from ..tensors.tracing import has_values
+from .columns import Columns
+from .migrations import FORMAT_VERSION
 from .old_pickles import upgrade
 
-FORMAT_VERSION = 1
+# Arguments that cannot be changed afterwards, and buffers that only repeat them.
+FIXED = {
+    *("in_features", "out_features", "batch_shape", "bias", "resetting", "regularization", "center", "robust"),
+    *("window", "likelihood", "noise", "form", "backend", "on_invalid", "sync", "device", "dtype"),
+    *("delay", "grid", "na", "nb", "nk", "inputs", "outputs", *CONSTANTS),
+}
 
 
 def describe(setting: Any) -> str:
@@ -44,10 +52,28 @@ class Stateful(nn.Module):
     """Subclasses fill `_settings`, and say in `_accept` which saved shapes they can take."""
 
     _settings: dict[str, str]
+    _columns: Columns = {}  # noqa: RUF012 (It is replaced, and never changed.)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "forgetting":
+            self._set_forgetting(value)
+        elif name in FIXED and "_settings" in self.__dict__ and "_is_replica" not in self.__dict__:
+            raise AttributeError(
+                f"{name} is fixed once a {type(self).__name__} is built. Build another with that value."
+            )
+        else:
+            super().__setattr__(name, value)
+
+    def _set_forgetting(self, value: Any) -> None:
+        raise AttributeError("An ensemble chooses among the λs that it was built with. Build another with new ones.")
 
     def describe_settings(self) -> dict[str, str]:
         """The arguments that a saved state must share with the module that loads it."""
         return dict(self._settings)
+
+    def _learned_from(self, columns: Columns) -> None:
+        if columns is not self._columns:
+            self._columns = columns
 
     def snapshot(self) -> dict[str, Tensor]:
         """A `state_dict` that later steps do not change."""
@@ -73,12 +99,18 @@ class Stateful(nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._columns and hasattr(destination, "_metadata"):
+            destination._metadata[prefix[:-1]]["columns"] = self._columns
         destination[prefix + "format_version"] = torch.tensor(FORMAT_VERSION)
         destination[prefix + "settings"] = torch.tensor(list(json.dumps(self._settings).encode()), dtype=torch.uint8)
 
     def _accept(self, saved: dict[str, Tensor]) -> dict[str, tuple[int, ...]]:
         """The name and shape of every buffer that this module should have, given the saved ones."""
         raise NotImplementedError
+
+    def _as_buffers(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The saved entries, of any format up to this one, as the buffers hold them."""
+        return saved
 
     def _loaded(self) -> None:
         """Called once the buffers hold a saved state."""
@@ -91,6 +123,7 @@ class Stateful(nn.Module):
             missing += [prefix + name for name in _own(self.state_dict(), "")]
             return
         problems = self._differences(saved)
+        saved = saved if problems else self._as_buffers(saved)
         shapes = {} if problems else self._accept(saved)
         problems += [f"{name} is missing" for name in shapes if name not in saved]
         for name, shape in shapes.items():
@@ -106,11 +139,12 @@ class Stateful(nn.Module):
             )
         unexpected += [prefix + name for name in saved if name not in (*shapes, "format_version", "settings")]
         self._copy_in({name: saved[name] for name in shapes}, metadata.get("assign_to_params_buffers", False))
+        self._columns = metadata.get("columns", self._columns)
         self._loaded()
 
     def _differences(self, saved: dict[str, Tensor]) -> list[str]:
         if "format_version" not in saved or "settings" not in saved:
-            return ["it has no format_version and settings, so torchrls did not save it whole"]
+            return ["it has no format_version and settings, so it is cut short, or is to be loaded before replace_head"]
         if int(saved["format_version"]) > FORMAT_VERSION:
             return [f"its format {int(saved['format_version'])} is newer than {FORMAT_VERSION}, so upgrade torchrls"]
         theirs, ours = json.loads(bytes(saved["settings"].byte().tolist())), self._settings

@@ -11,13 +11,14 @@ from ..checks.arrays import as_real
 from ..checks.settings import one_of, whole
 from ..checks.warning import warn
 from ..core.stream import Step, Stream
-from ..inputs.labels import label_range, leave_out, one_hot, refuse_negative
+from ..inputs.labels import label_range, leave_out, one_hot, refuse_negative, unlearned
 from ..inputs.query import Query
 from ..likelihood import Bernoulli
 from ..tensors.branchless import pick
 from ..tensors.contexts import no_autocast
 from ..tensors.tracing import has_values
 from .calibration import KEYS, Offer, Sample
+from .columns import check_columns
 from .interface import Estimator
 from .messages import LABELS_ON_LOGITS, NOT_CALIBRATED
 from .ranks import join_rows, largest, several_ranks
@@ -36,10 +37,8 @@ class Classifier(Estimator):
 
     def __init__(self, *sizes: Any, ignore_index: int = -100, grow: bool = True, **options: Any) -> None:
         super().__init__(*sizes, **options)
-        self.ignore_index, self.grow = (
-            whole(ignore_index, "ignore_index", -(2**63)),
-            one_of(grow, "grow", (True, False)),
-        )
+        self.ignore_index = whole(ignore_index, "ignore_index", -(2**63))
+        self.grow = one_of(grow, "grow", (True, False))
 
     def probabilities(self, x: Any) -> Tensor:
         """Each class's probability at x (..., n), or under "bernoulli" each output's. Nothing is kept for `observe`.
@@ -51,6 +50,7 @@ class Classifier(Estimator):
             raise ValueError(
                 "With one output or a batch_shape, probabilities needs likelihood='softmax' or 'bernoulli'."
             )
+        check_columns(self._columns, x=x)
         scores = Query(method, self.model_fields(), x).mean()
         if method.likelihood is not None:
             return method.likelihood.mean(scores)
@@ -67,23 +67,14 @@ class Classifier(Estimator):
         self, call: Callable[..., Step], lead: int, labelled: bool, x: Tensor, y: Tensor, options: dict[str, Any]
     ) -> Step:
         """`call` on rows that have at most one axis after the first `lead`."""
-        method, ignored, classes, targets = self.method, None, self.method.m, y
+        method, ignored, targets = self.method, None, y
         if labelled or (isinstance(method.likelihood, Bernoulli) and not y.is_floating_point()):
-            targets = y = y.long()
-            known = has_values(y) and (y.is_cpu or (labelled and self.grow))  # Only growth is worth a wait.
-            low, high = label_range(y) if known else (0, 0)
-            if not known or self._synced or low <= self.ignore_index <= high:
-                ignored = y == self.ignore_index if y.ndim < x.ndim else (y == self.ignore_index).all(-1)
-                present = ~ignored.all(-1) if ignored.ndim > lead else ~ignored
-                options = leave_out(ignored, largest(present.byte()).bool() if self._synced else present, options)
-                x, targets = pick(ignored, x.nan_to_num(0, 0, 0), x), pick(~ignored, y, 0)
-                low, high = label_range(targets) if known else (0, 0)
-            if labelled:
-                classes = self._count_classes(low, high) if known else classes
-                targets = one_hot(targets, classes, method.dtype)
-        if labelled and self._may_hold_logits and not torch.compiler.is_compiling():
+            x, targets, ignored, options = self._read_integers(lead, labelled, x, y.long(), options)
+        classes = targets.shape[-1] if labelled else method.m
+        if self._may_hold_logits and has_values(y) and y.numel():
             self._may_hold_logits = False
-            warn(LABELS_ON_LOGITS)
+            if labelled or (_one_hot(y) if method.m > 1 else not y.is_floating_point() and (y == y.bool()).all()):
+                warn(LABELS_ON_LOGITS)
         with self._grown_to(classes) if classes > method.m else contextlib.nullcontext():
             step = call(x, targets, **options)
         scored = method.likelihood is None and method.m > 1 and not method.batch and (labelled or not self._regresses)
@@ -91,15 +82,35 @@ class Classifier(Estimator):
             self._keep_sample(x, targets, steps, labelled, options)
         return step if ignored is None else step._replace(error=pick(~ignored, step.error, 0))
 
+    def _read_integers(
+        self, lead: int, labelled: bool, x: Tensor, y: Tensor, options: dict[str, Any]
+    ) -> tuple[Tensor, Tensor, Tensor | None, dict[str, Any]]:
+        """The features, the targets, the ignored rows if there can be any, and the options that leave those out."""
+        method, ignored = self.method, None
+        known = has_values(y) and (y.is_cpu or (labelled and self.grow))  # Only growth is worth a wait.
+        low, high = label_range(y) if known else (0, 0)
+        if not known or self._synced or low <= self.ignore_index <= high:
+            ignored = y == self.ignore_index if y.ndim < x.ndim else (y == self.ignore_index).all(-1)
+            present = ~ignored.all(-1) if ignored.ndim > lead else ~ignored
+            options = leave_out(ignored, largest(present.byte()).bool() if self._synced else present, options)
+            x, y = pick(ignored, x.nan_to_num(0, 0, 0), x), pick(~ignored, y, 0)
+            low, high = label_range(y) if known else (0, 0)
+        if not labelled:
+            return x, y, ignored, options
+        if high >= method.m and method.likelihood is not None:
+            # A row that will not be learned from adds no class, since that would take probability from the rest.
+            y = torch.where((y >= method.m) & unlearned(x, options), 0, y)
+            low, high = label_range(y)
+        return x, one_hot(y, self._count_classes(low, high) if known else method.m, method.dtype), ignored, options
+
     @property
     def _synced(self) -> bool:
         return bool(self.run_options.sync) and several_ranks()
 
     def _count_classes(self, low: int, high: int) -> int:
         if self._synced:
-            low, high = (
-                largest(torch.tensor([-low, high], device=self._device)).cpu() * torch.tensor([-1, 1])
-            ).tolist()
+            below, high = largest(torch.tensor([-low, high], device=self._device)).tolist()
+            low = -below
         refuse_negative(low)
         classes = max(self.method.m, 1 + high)
         if classes > self.method.m:
@@ -109,6 +120,8 @@ class Classifier(Estimator):
             self.check_outputs(classes)
             if classes > MOST_CLASSES:
                 raise ValueError(f"The label {classes - 1:,} is past the limit of {MOST_CLASSES:,} classes. {remedy}")
+            if classes > 2 * self.method.m and "variances" in self.leading_fields():
+                warn(f"The label {classes - 1} more than doubles a trained layer's {self.method.m} classes. {remedy}")
         return classes
 
     @contextlib.contextmanager
@@ -125,7 +138,7 @@ class Classifier(Estimator):
         """Offer the rows of a call to the sample that `probabilities` is calibrated on."""
         method, weight, mask = self.method, options.get("weight"), options.get("mask")
         if not labelled:
-            other = ~(((y == 0) | (y == 1)).all(-1) & (y.sum(-1) == 1) | y.isnan().any(-1)).all()
+            other = ~_one_hot(y)
             self._regresses = bool(largest(other.byte()) if self._synced else other)
             if self._regresses:
                 return
@@ -135,11 +148,8 @@ class Classifier(Estimator):
             weight = (weight.diagonal(0, -2, -1) if weight.numel() > max(1, rows) else weight).flatten().expand(rows)
         if self._synced:
             lead = (steps, 1, rows // steps)
-            own = Stream(
-                x.reshape(*lead, method.n),
-                y.reshape(*lead, method.m),
-                weight if weight is None else weight.reshape(lead),
-            )
+            weight = None if weight is None else weight.reshape(lead)
+            own = Stream(x.reshape(*lead, method.n), y.reshape(*lead, method.m), weight)
             x, y, weight, *_ = join_rows(own, method.dtype)[0]
         taken = None if mask is None else as_real(mask, "mask", x.device)
         self._sample = self._sample or Sample.empty(method)
@@ -153,9 +163,8 @@ class Classifier(Estimator):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._sample is not None:
-            destination.update(
-                zip((prefix + key for key in KEYS), (self._sample.rows, torch.tensor(self._sample.count)))
-            )
+            for key, value in zip(KEYS, (self._sample.rows, torch.tensor(self._sample.count))):
+                destination[prefix + key] = value
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
         keys = [prefix + key for key in KEYS]
@@ -163,3 +172,8 @@ class Classifier(Estimator):
         if prefix + "settings" in state_dict:
             rows, count = map(state_dict.get, keys)
             self._sample = None if rows is None or count is None else Sample(rows.to(self.method.dtype), int(count))
+
+
+def _one_hot(y: Tensor) -> Tensor:
+    """Whether every row is, but for those with NaN."""
+    return (((y == 0) | (y == 1)).all(-1) & (y.sum(-1) == 1) | y.isnan().any(-1)).all()

@@ -8,17 +8,16 @@ from torch import Tensor
 
 from ..core.capacity import check_fits
 from ..core.method import Method
-from ..core.start import after_warm_start, first_state, prior_constants
-from ..core.state import BY_OUTPUT, CONSTANTS, INTEGERS, Gauge, State, late_shapes, overwrite, shapes, widened
+from ..core.start import after_warm_start, as_rate, first_state, prior_constants
+from ..core.state import BY_OUTPUT, CONSTANTS, INTEGERS, Count, Gauge, State, late_shapes, overwrite, shapes, widened
+from ..forgetting import Directional, Forgetting, RandomWalk
+from ..resetting import CyclicResetting
 from ..tensors.contexts import no_autocast
 from ..tensors.tracing import has_values
 from .interface import Estimator
+from .migrations import from_format_1, is_format_1
 
-SAVED_CONSTANTS = (
-    "theta0",
-    "means0",
-    "variances",
-)  # A head takes these from a trained layer, so they are not settings.
+SAVED_CONSTANTS = ("theta0", "means0", "variances", "rate")  # A trained layer gives three, and λ can be assigned.
 WARM_ROWS = 4096  # Absorbed at once by a warm start.
 
 
@@ -33,7 +32,50 @@ class Fields(Estimator):
         constants = {name: value.detach() for name, value in constants.items()}
         # Constants are not saved, so a module on the meta device keeps their values here.
         self._constants = {name: value.clone() for name, value in constants.items() if device.type == "meta"}
+        self._built_rate = constants["rate"].clone()
         self._store(first_state(method, constants, device))
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # λ is saved for each estimator, like the fields, so that a saved fleet can be cut into shards.
+        destination[prefix + "rate"] = (
+            self.get_buffer("rate").expand(self.method.size).reshape(self.method.batch).clone()
+        )
+
+    def _as_buffers(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+        if is_format_1(saved):
+            return (
+                saved | from_format_1(self._with_outputs(saved), saved) | {"rate": self._built_rate.to(saved["theta"])}
+            )
+        if "rate" not in saved or saved["rate"].shape != self.method.batch:
+            return saved
+        rate = saved["rate"].flatten()
+        shared = len(self._built_rate) == 1 and has_values(rate) and (rate == rate[:1]).all()
+        return saved | {"rate": rate[:1] if shared else rate}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if is_format_1(self.state_fields()):
+            self._built_rate = self.get_buffer("rate").clone()
+            self._store(from_format_1(self.method, self.state_fields()) | {"rate": self._built_rate})
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("theta", "P") and self.method.window is not None and "_is_replica" not in self.__dict__:
+            raise AttributeError(
+                f"A window works {name} out from its rows. Start it from theta0, or use reset_covariance."
+            )
+        super().__setattr__(name, value)
+
+    def _set_forgetting(self, value: Any) -> None:
+        method, state = self.method, self.state_fields()
+        if not (method.rule is method.drift is None) or isinstance(value, (Forgetting, RandomWalk, Directional)):
+            raise AttributeError("Only a constant λ can be assigned, in place of another. Build a new estimator.")
+        rate = as_rate(method, value).detach().to(self.theta)
+        if isinstance(method.resetting, CyclicResetting):  # Its bounds assume one λ, so they start afresh.
+            most = state["rate"] ** -method.n * state["reset_rows"].square().sum(2).amax(1)
+            state["gauges"][:, Gauge.PEAK] += most
+            state["counts"][:, Count.RESET_AT] = state["steps"]
+        self._store({"rate": rate.expand(max(len(rate), len(state["rate"])))})
 
     def _moved(self) -> None:
         """Called when some buffer is no longer the tensor that it was."""
@@ -111,7 +153,7 @@ class Fields(Estimator):
             sized = shapes(method, rows) if "sums" in fields else {"memory": tuple(saved["memory"].shape[batch:])}
             fields |= {name: sized[name] for name in ("memory", "sums") if name in sized}
         wanted = {name: self._shape(name, tail) for name, tail in fields.items()}
-        for name, tail in zip(SAVED_CONSTANTS, ((method.n, method.m), (1 + method.n + method.m,), (method.n,))):
+        for name, tail in zip(SAVED_CONSTANTS, ((method.n, method.m), (1 + method.n + method.m,), (method.n,), ())):
             if name in self._buffers:
                 wanted[name] = (1 if name in saved and saved[name].shape[:1] == (1,) else method.size, *tail)
         return wanted
@@ -124,7 +166,7 @@ class Fields(Estimator):
 
     def _loaded(self) -> None:
         self.method = self._with_outputs(dict(self.named_buffers(recurse=False)))
-        if self.get_buffer("rate").device != self._device:
+        if self.get_buffer("prior").device != self._device:
             self._restore_constants(SAVED_CONSTANTS)
         if "variances" in self._buffers:
             self._derive_prior()
@@ -134,6 +176,8 @@ class Fields(Estimator):
         method = dataclasses.replace(self.method, m=m)
         if method.rule is not None and method.rule.memory_shape(1, m) != method.rule.memory_shape(1, self.method.m):
             raise ValueError("A new class changes the errors that the rule compares. Use FTest(statistic='pooled').")
+        if "sigma" in self._buffers and self.get_buffer("sigma").shape[1] > 1:
+            raise ValueError("A new class has no noise of its own. Give noise as one number.")
         check_fits(method, shapes(method), self._device)
 
     def add_outputs(self, m: int) -> None:
@@ -151,7 +195,7 @@ class Fields(Estimator):
 
     def scale_prior(self, variances: Tensor) -> None:
         self._store({"variances": self.get_buffer("P0").diagonal(0, 1, 2) * variances.to(self.theta)})
-        self._settings["P0"] += " times the layer's"
+        self._settings["P0"] += " times the prior from a layer"
         self._derive_prior()
         self.reset()
 

@@ -6,18 +6,23 @@ import torch
 from torch import Tensor
 
 from ..backends.dispatch import Engine, Result
+from ..backends.kernel.spec import REVIEW
 from ..backends.routing import route
 from ..backends.short_path import ShortPath
 from ..checks.warning import warn
 from ..core.method import RunOptions
-from ..core.start import grown
-from ..core.state import WARNED
-from ..core.stream import Step, Stream
+from ..core.review import is_due, review, rounding_shows
+from ..core.start import after_new_theta, grown
+from ..core.state import WARNED, Count, State, gather, overwrite
+from ..core.stream import Step, Stream, check_results_fit
 from ..inputs.invalid import refuse_invalid
+from ..tensors.contexts import fork_safe, no_autocast
 from ..tensors.tracing import has_values, readable
 from .fields import Fields
-from .messages import SEVERAL_RANKS, due
+from .messages import SEVERAL_RANKS, due, message
 from .ranks import join_rows, keep_buffers_local, own_rows, several_ranks
+
+REVIEWED = 2**22  # Entries of P at once.
 
 
 class Fleet(Fields):
@@ -31,12 +36,14 @@ class Fleet(Fields):
     _addresses: list[int] | None = None
     _short_update: ShortPath | None = None
     _short_run: ShortPath | None = None
+    _solved: tuple[int, int] | None = None  # θ's address and version when it was last known to fit the factor.
 
     def _moved(self) -> None:
         self._engine = self._addresses = self._short_update = self._short_run = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | dict.fromkeys(("_engine", "_addresses", "_short_update", "_short_run"))
+        dropped = ("_engine", "_addresses", "_short_update", "_short_run", "_solved")
+        return super().__getstate__() | dict.fromkeys(dropped)
 
     def _bound(self) -> Engine:
         """The engine over the current buffers. It is kept for as long as they stay where they are."""
@@ -61,13 +68,17 @@ class Fleet(Fields):
         if not torch.compiler.is_compiling() and several_ranks():
             stream, mine = self._meet_ranks(stream, index)
         if stream.x.numel():
+            check_results_fit(self.method, stream, record)
             if options.on_invalid == "raise" and has_values(stream.x):
                 refuse_invalid(self.method, stream, lambda i: self._name(i * share if index is None else int(index[i])))
             self._make_room(stream)
         engine = self._bound()
+        self._follow_theta(engine.state)
         result = engine.run(stream, record, share) if index is None else route(engine, stream, index)
-        if result.flagged and readable(counts := engine.state["counts"]):
-            self._report(counts if index is None else counts[index])
+        self._note_solved()
+        if result.flagged and readable(self.theta) and stream.x.numel():
+            steps = len(stream.x) if index is None else int(index.unique(return_counts=True)[1].max())
+            self._report(engine.state, index, steps, stream.x.shape[2])
         if options.on_invalid == "raise" or options.sync:  # A short path would leave their work out.
             return Result(result.step if mine is None else own_rows(result.step, mine), result.flagged)
         return result
@@ -77,9 +88,25 @@ class Fleet(Fields):
         if (done := path(self._buffers, x, y, weight, mask)) is None:
             return None
         step, flags = done
-        if flags and any(flags >> what & 1 and what not in self._warned for what in WARNED):
-            self._report(self.state_fields()["counts"])
+        news = flags and any(flags >> what & 1 and what not in self._warned for what in WARNED)
+        if news or (flags & REVIEW and self._reviews):
+            size = max(1, self.method.size)
+            steps = step.forgetting.numel() // size
+            with fork_safe():
+                self._report(self.state_fields(), None, steps, step.error.numel() // (steps * size * self.method.m))
         return step
+
+    def _note_solved(self) -> None:
+        if self.method.form == "qr" and has_values(theta := self.theta):
+            self._solved = theta.data_ptr(), theta._version
+
+    def _follow_theta(self, state: State) -> None:
+        """θ is solved from the factor, so a value that a user has written to it must reach the factor too."""
+        if self.method.form != "qr" or not has_values(theta := self.theta):
+            return
+        if self._solved != (theta.data_ptr(), theta._version):
+            with no_autocast(theta):
+                overwrite(state, after_new_theta(self.method, state))
 
     def _make_room(self, stream: Stream) -> None:
         method, needs = self.method, stream.needs(self.method)
@@ -101,11 +128,29 @@ class Fleet(Fields):
         position = [int(i) for i in torch.unravel_index(torch.tensor(flat), self.method.batch or (1,))]
         return position[0] if len(position) == 1 else tuple(position)
 
-    def _report(self, counts: Tensor) -> None:
-        for what, message in due(counts, self.method.regularization is not None or "penalty" in self._buffers).items():
-            self._warn_once(what, message)
+    def _report(self, state: State, index: Tensor | None, steps: int | None, rows: int) -> None:
+        """Give the warnings that are due after `steps` steps of `rows` rows. None reviews every estimator."""
+        method, fades = self.method, self.method.regularization is not None or "penalty" in state
+        counts, taken = (state[name] if index is None else state[name][index] for name in ("counts", "steps"))
+        for what in due(totals := counts.sum(0).tolist()):
+            self._warn_once(what, message(what, method, fades))
+        if not self._reviews:
+            return
+        cause = None
+        if method.default_prior or totals[Count.GUARDED]:
+            which = (taken > 0 if steps is None else is_due(taken, steps)).nonzero()[:, 0]
+            which = which if index is None else index[which].unique()
+            for some in which.split(max(1, REVIEWED // method.n**2)) if len(which) else ():
+                with no_autocast(self.theta):
+                    cause = cause or review(method, gather(state, some), steps == rows == 1)
+        if cause or rounding_shows(method, state, slice(None) if index is None else index):
+            self._warn_once("review", message(cause or "rounding", method, fades))
 
-    def _warn_once(self, key: object, message: str) -> None:
+    @property
+    def _reviews(self) -> bool:
+        return self.method.likelihood is None and self._warned.isdisjoint(("review", Count.WOUND_UP, Count.SINGULAR))
+
+    def _warn_once(self, key: object, text: str) -> None:
         if key not in self._warned:
             self._warned.add(key)
-            warn(message)
+            warn(text)

@@ -13,8 +13,10 @@ from ..core.stream import Step, Stream
 from ..inputs.labels import are_labels, flatten_rows
 from ..inputs.query import Query
 from ..likelihood import layer_prior
-from ..tensors.tracing import has_values
+from ..tensors.read_only import read_only
+from ..tensors.tracing import exporting, has_values
 from .classifier import Classifier
+from .columns import Columns, check_columns
 from .ranks import join_rows, keep_buffers_local, several_ranks
 
 Head = TypeVar("Head", bound="Layer")
@@ -25,6 +27,7 @@ class Layer(Classifier):
 
     _seen: Tensor | None = None  # The features of the latest forward, until they are learned from.
     _shown: State | None = None  # What that forward predicted with.
+    _seen_columns: Columns
     _linear_dtype: torch.dtype | None = None  # That of the layer that was replaced.
 
     @classmethod
@@ -53,13 +56,14 @@ class Layer(Classifier):
 
     def forward(self, x: Any, *, index: Any = None) -> Tensor:
         """Predict, and keep the features for `observe`. Nothing is learned."""
-        if index is not None or torch.compiler.is_exporting():
+        if index is not None or exporting():
             return super().forward(x, index=index)
         if not torch.compiler.is_compiling():
             keep_buffers_local(self)
             if self._shown is not None and torch._C._current_graph_task_id() != -1:
                 # Activation checkpointing is repeating the forward during backward, perhaps after an update.
                 return self._shown_query(x).mean()
+        self._seen_columns = check_columns(self._columns, x=x)
         self._shown = {name: field.clone() for name, field in self.model_fields().items()}
         query = Query(self.method, self._shown, x)
         self._seen = query.x.detach().clone()
@@ -82,6 +86,7 @@ class Layer(Classifier):
                 "features yourself with update(features, y)."
             )
         step, self._seen = self.update(self._seen, y, **options), None
+        self._learned_from(self._seen_columns | self._columns)
         return step
 
     def update(self, x: Any, y: Any, **options: Any) -> Step:
@@ -93,12 +98,14 @@ class Layer(Classifier):
         return self._learn(super().run, True, x, y, options)
 
     def _learn(self, call: Callable[..., Step], timed: bool, x: Any, y: Any, options: dict[str, Any]) -> Step:
+        columns = check_columns(self._columns, x=x, y=y)
         x, y, method = as_real(x, "x", self._device), as_real(y, "y", self._device), self.method
         if x.shape[-1:] != (method.n,):
             return call(x, y, **options)  # It names the fault.
         labelled, shape = are_labels(method, x, y), y.shape
         lead = timed + (len(method.batch) if options.get("index") is None else 1)
         step = self._teach(call, lead, labelled, *flatten_rows(lead, x, y, options))
+        self._learned_from(columns)
         shape = (*shape, self.method.m) if labelled else shape
         if step.error.shape == shape:
             return step
@@ -111,6 +118,7 @@ class Layer(Classifier):
         """
         if self.method.window is not None:
             raise ValueError("Rows that are in no step could never leave a window. Pass them to update instead.")
+        check_columns(self._columns, x=features)
         rows = Query(self.method, self.model_fields(), features).rows.detach()
         if self.run_options.sync and several_ranks():
             rows = join_rows(Stream(rows[None], rows[None, ..., :0]), self.method.dtype)[0].x[0]
@@ -122,7 +130,8 @@ class Layer(Classifier):
     @property
     def weight(self) -> Tensor:
         """θ as `nn.Linear` lays it out: (out_features, in_features)."""
-        return self.theta.mT
+        solved = self.method.form == "qr" or self.method.window is not None
+        return read_only(self.theta.mT) if solved else self.theta.mT
 
     def to_linear(self, dtype: torch.dtype | None = None) -> nn.Linear:
         """An `nn.Linear` with the current function. Its dtype is by default that of the layer that was replaced."""

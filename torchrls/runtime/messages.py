@@ -1,17 +1,27 @@
 """The warnings that an estimator gives, once each."""
 
-from torch import Tensor
+import torch
 
+from ..core.method import Method
 from ..core.state import WARNED, Count
 
-MESSAGES = {
+MESSAGES: dict[object, str] = {
     Count.SKIPPED: "Rows with NaN, infinity, an overflow or a bad weight were skipped. diagnostics().skipped counts "
-    "them. Use mask to leave steps out on purpose, or on_invalid='raise' to stop at the first.",
-    Count.GUARDED: "The wind-up guard held P back along a direction that the data does not excite{or_else}. "
-    "diagnostics().guarded counts such steps. Use resetting=ExponentialResetting() to bound P; if this came on the "
-    "first rows or on a huge one, use a smaller P0 or form='qr'.",
+    "them. If NaN marks a missing sample, use on_invalid='gap', or leave those steps out with mask. "
+    "on_invalid='raise' stops at the first.",
+    Count.PARTIAL: "Some rows miss only some of their outputs. The outputs share one P, so those were learned with "
+    "zero error, which biases them; diagnostics().skipped counts such rows. For an exact fit, give each output its own "
+    "estimator: RLS(n, batch_shape=(m,), on_invalid='gap').run(x[:, None].expand(-1, m, -1), y).",
+    Count.WOUND_UP: "The wind-up guard held P back along a direction that the data does not excite{or_else}. "
+    "diagnostics().guarded counts such steps. Use resetting=ExponentialResetting() to bound P. If the features are "
+    "nearly collinear, or a row was huge, use form='qr'.",
     Count.SINGULAR: "The regularization ended before the data had full rank, so a trace of it was kept to leave θ "
     "finite. Fade more slowly, move the cutoff later, or excite every direction.",
+    "prior": "The default prior, P0=1e4, still decides θ along a direction that the data excites, because features are "
+    "small or nearly collinear. Pass P0=math.inf for plain least squares, or pass a P0 that you mean.",
+    "guard": "The features are too nearly collinear for {dtype} in this form, or a row was huge, so the wind-up guard "
+    "decides part of θ. {remedy}",
+    "rounding": "The covariance form has lost too many digits on these features for θ to be trusted. {remedy}",
 }
 
 SEVERAL_RANKS = (
@@ -22,7 +32,7 @@ SEVERAL_RANKS = (
 
 LABELS_ON_LOGITS = (
     "This head replaced a trained layer, and least squares is about to regress its logits onto 0 and 1, which undoes "
-    "the training. Pass likelihood='softmax' to keep them, or likelihood='gaussian' if you mean it."
+    "the training. Pass likelihood='softmax' or 'bernoulli' to keep them, or likelihood='gaussian' if you mean it."
 )
 
 NOT_CALIBRATED = (
@@ -31,8 +41,15 @@ NOT_CALIBRATED = (
 )
 
 
-def due(counts: Tensor, fades: bool) -> dict[Count, str]:
-    """The warnings that these counts call for. `fades` says whether the regularization can change."""
+def due(totals: list[int]) -> list[Count]:
+    """The warnings that the totals of `counts` call for."""
+    return [what for what in WARNED if totals[what] > totals[Count.PARTIAL] * (what == Count.SKIPPED)]
+
+
+def message(what: object, method: Method, fades: bool) -> str:
+    """`fades` says whether the regularization can change."""
+    changes = ["form='qr'"] * (method.form != "qr") + ["dtype=torch.float64"] * (method.dtype != torch.float64)
+    changes += ["P0=math.inf"] * method.default_prior
+    remedy = f"Use {' and '.join(changes)}." if changes else "Centre the features with bias=True, or drop some."
     cause = ", where the regularization has faded before the data had full rank" * fades
-    happened = counts[:, : len(WARNED)].any(0).tolist()
-    return {what: MESSAGES[what].format(or_else=cause) for what in WARNED if happened[what]}
+    return MESSAGES[what].format(or_else=cause, dtype=method.dtype, remedy=remedy)

@@ -8,10 +8,12 @@ from torch import Tensor
 from ..checks.arrays import as_real
 from ..checks.settings import whole
 from ..checks.warning import warn
+from ..core.capacity import check_room
 from ..core.stream import Step
 from ..estimator import RLS
 from ..inputs.options import as_mask
 from ..runtime.checkpoints import Stateful
+from ..runtime.columns import check_columns
 from ..tensors.branchless import pick
 from ..tensors.tracing import readable
 from .lags import Orders, Structure, join_signals
@@ -21,7 +23,7 @@ class ARX(Stateful):
     """Identifies a fleet of ARX systems online. It keeps its own lags, so samples can arrive in any portions.
 
     NaN marks a gap. A step that needs a missing sample, or one from before the start, is not learned from, and its
-    prediction is NaN.
+    prediction is NaN. With `on_invalid="gap"` it still forgets.
 
     Args:
         na, nb, nk: As in `arx_regressors`.
@@ -52,6 +54,7 @@ class ARX(Stateful):
         orders = {"na": na, "nb": s.nb, "nk": s.nk, "inputs": inputs, "outputs": outputs}
         self._settings = {name: str(value) for name, value in orders.items()}
         self.estimator = RLS(len(s.columns), outputs, **options)
+        self._check_room(s.depth, "A delay this long", "Lower nk, or shift the input yourself.")
         self._put("lags", self.estimator.theta.new_zeros(*self._batch, s.depth, s.outputs + s.inputs))
         self._put("known", torch.zeros_like(self.lags, dtype=torch.bool))
 
@@ -63,6 +66,21 @@ class ARX(Stateful):
     def theta(self) -> Tensor:
         """[a₁ … a_na, b₁ … b_nb], in the order of a row."""
         return self.estimator.theta
+
+    @property
+    def forgetting(self) -> Any:
+        """The estimator's, to read or assign."""
+        return self.estimator.forgetting
+
+    def _set_forgetting(self, value: Any) -> None:
+        self.estimator.forgetting = value  # type: ignore[misc]
+
+    def _check_room(self, steps: int, what: str, remedy: str) -> None:
+        """For a few copies of the signals over `steps` steps."""
+        s, like = self._structure, self.estimator.theta
+        check_room(
+            4 * steps * self.estimator.method.size * (s.outputs + s.inputs) * like.itemsize, like.device, what, remedy
+        )
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={text}" for name, text in self._settings.items() if text not in ("None", "[]"))
@@ -90,18 +108,23 @@ class ARX(Stateful):
 
     def update(self, y: Any, u: Any = None, *, mask: Any = None, **options: Any) -> Step:
         """Take one sample of every system. `options` are those of `RLS.update`."""
+        columns = check_columns(self._columns, y=y, u=u)
         signals = join_signals(self._signal(y, "y", ()), self._signal(u, "u", ()))[None]
         present = None if mask is None else as_mask(mask, self._batch, signals.device)[None]
-        return self._learn(
+        step = self._learn(
             signals, present, lambda x, target, use: self.estimator.update(x[0], target[0], mask=use[0], **options)
         )
+        self._learned_from(columns)
+        return step
 
     def run(self, y: Any, u: Any = None, *, mask: Any = None, **options: Any) -> Step:
         """Take T samples, time first. Where `mask` is False a system's clock stops, which suits ragged series."""
-        y = self._signal(y, "y", None)
+        columns, y = check_columns(self._columns, y=y, u=u), self._signal(y, "y", None)
         signals = join_signals(y, self._signal(u, "u", y.shape[:1]))
         present = None if mask is None else as_mask(mask, tuple(signals.shape[:-1]), signals.device)
-        return self._learn(signals, present, lambda x, target, use: self.estimator.run(x, target, mask=use, **options))
+        steps = self._learn(signals, present, lambda x, target, use: self.estimator.run(x, target, mask=use, **options))
+        self._learned_from(columns)
+        return steps
 
     def _learn(self, signals: Tensor, present: Tensor | None, call: Any) -> Step:
         s, dtype, signals = self._structure, signals.dtype, signals.to(self.lags.dtype)
@@ -120,6 +143,9 @@ class ARX(Stateful):
         use = ~(rows.isnan().any(-1) | target.isnan().all(-1))
         if self.estimator.run_options.on_invalid == "raise" and present is None:
             use = use | signals.isnan().any(-1)
+        if self.estimator.method.gaps:  # Time passes from the first row on.
+            begun = (use.cumsum(0) > 0) | (self.estimator.steps > 0)
+            use = begun if present is None else begun & present
         step = call(rows, target if self._axes["y"] else target[..., 0], use)
         self.known.copy_(latest.isfinite().movedim(0, -2))
         self.lags.copy_(latest.nan_to_num(0, 0, 0).movedim(0, -2))
@@ -130,6 +156,7 @@ class ARX(Stateful):
         self.estimator.reset(mask)
         if mask is None:
             self.known.zero_()
+            self._columns = {}
         else:
             self.known &= ~as_mask(mask, self._batch, self.lags.device)[..., None, None]
         self.lags *= self.known
@@ -164,7 +191,9 @@ class ARX(Stateful):
 
     def forecast(self, steps: int, u: Any = None) -> Tensor:
         """The next `steps` outputs, (steps, *batch[, outputs]), given the inputs of those same steps."""
-        ahead = self._roll(self._history(), whole(steps, "steps"), self._signal(u, "u", (steps,)))
+        self._check_room(whole(steps, "steps"), "A forecast this long", "Ask for fewer steps.")
+        check_columns(self._columns, u=u)
+        ahead = self._roll(self._history(), steps, self._signal(u, "u", (steps,)))
         if readable(ahead) and ahead.isnan().any():
             warn("Some forecasts are NaN, because an input or a recent sample is missing. Feed more samples first.")
         return ahead
@@ -173,11 +202,22 @@ class ARX(Stateful):
         """The noise-free response to u (T, *batch[, inputs]) from rest."""
         if u is None:
             raise ValueError("simulate needs an input. For a model with none, use forecast.")
+        check_columns(self._columns, u=u)
         u = self._signal(u, "u", None)
         return self._roll(torch.zeros_like(self._history()), len(u), u)
 
     def _roll(self, history: Tensor, steps: int, u: Tensor | None) -> Tensor:
         s = self._structure
+        if (
+            readable(history)
+            and s.na
+            and history.numel()
+            and (radius := float(self.poles().abs().max())) > 2 ** (1 / max(1, steps))
+        ):
+            warn(
+                f"A model is unstable, with a pole of size {radius:.4g}, so its output diverges over {steps} steps. "
+                "poles() shows which. Look less far ahead, or fit more samples, fewer lags or a difference."
+            )
         line = torch.cat([history, history.new_zeros(steps, *history.shape[1:])])
         if u is not None:
             line[s.depth :, ..., s.outputs :] = u

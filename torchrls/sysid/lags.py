@@ -9,16 +9,25 @@ from torch import Tensor
 
 from ..checks.arrays import as_real
 from ..checks.settings import whole
+from ..core.capacity import check_room
 
 Orders = int | Sequence[int]
+MOST_TERMS = 10**6  # Far more than any P could hold.
 
 
 class Structure:
     """Which signal and lag each column of a row holds. The signals are the outputs and then the inputs."""
 
     def __init__(self, na: int, nb: Orders, nk: Orders, outputs: int, inputs: int) -> None:
+        if max(inputs, outputs) > MOST_TERMS:
+            raise ValueError(
+                f"A model is limited to {MOST_TERMS:,} inputs and as many outputs. Use batch_shape for a fleet."
+            )
         self.na, self.outputs, self.inputs = whole(na, "na", 0), outputs, inputs
         self.nb, self.nk = _per_input(nb, "nb", inputs), _per_input(nk, "nk", inputs)
+        terms = self.na * outputs + sum(self.nb)
+        if terms > MOST_TERMS:
+            raise ValueError(f"These orders make {terms:,} terms, and the limit is {MOST_TERMS:,}. Lower na or nb.")
         self.columns = [(j, lag) for j in range(outputs) for lag in range(1, self.na + 1)]
         self.columns += [(outputs + j, self.nk[j] + i) for j in range(inputs) for i in range(self.nb[j])]
         if not self.columns:
@@ -81,4 +90,8 @@ def arx_regressors(
             f"These orders reach {structure.depth} steps back, but y has only {len(y)}. Lower them, or give more data."
         )
     signals = join_signals(outputs, u)
+    needed = signals[structure.depth :, ..., 0].numel() * len(structure.columns) * signals.itemsize
+    check_room(
+        needed, signals.device, "The table of rows", "Lower the orders, or use ARX, which takes samples in portions."
+    )
     return structure.rows(signals), y[structure.depth :].to(signals.dtype, copy=True)

@@ -34,3 +34,16 @@ def ratio(top: Tensor, bottom: Tensor) -> Tensor:
     """top / bottom, and zero where bottom is."""
     nonzero = bottom != 0
     return torch.where(nonzero, top / torch.where(nonzero, bottom, 1), 0)
+
+
+def last_where(where: Tensor) -> Tensor:
+    """The last position along axis 1 at which `where` holds, counted from 1, or 0 if there is none."""
+    positions = torch.arange(1, where.shape[1] + 1, device=where.device)
+    return (where * positions.reshape(-1, *[1] * (where.ndim - 2))).amax(1, True)
+
+
+def two_sum(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """The rounded sum, and what rounding dropped (Knuth)."""
+    total = first + second
+    taken = total - first
+    return total, ((first - (total - taken)) + (second - taken)).detach()

@@ -21,3 +21,9 @@ def readable(tensor: Tensor) -> bool:
 def maybe(condition: Tensor) -> bool:
     """False only if `condition` is known to be false everywhere, so that masked work can be left out."""
     return not readable(condition) or bool(condition.any())
+
+
+@torch.compiler.assume_constant_result
+def exporting() -> bool:
+    """Some versions of torch.compile take `is_exporting` to be true whenever they trace it."""
+    return torch.compiler.is_exporting()

@@ -36,19 +36,16 @@ def machine_code(program: Program, spec: Any, style: Style, target: Target) -> b
     machine, module = target.machine(), binding.parse_assembly(_written(program, spec, style, target))
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    options = binding.create_pipeline_tuning_options(speed_level=3)
-    pipeline = binding.create_pass_builder(machine, options)
+    options = binding.create_pipeline_tuning_options(speed_level=3 if style.long_loops else 2)
     if style.long_loops:
-        passes = pipeline.getModulePassManager()
+        pipeline = binding.create_pass_builder(machine, options)
+        pipeline.getModulePassManager().run(module, pipeline)
     else:
-        passes = binding.create_new_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.add_instruction_combine_pass()
-        passes.add_simplify_cfg_pass()
-        passes.add_new_gvn_pass()
-        passes.add_dead_store_elimination_pass()
-        passes.add_instruction_combine_pass()
-    passes.run(module, pipeline)
+        # A list of our own passes would be a little quicker. But the only GVN on offer for one is the experimental
+        # NewGVN, which aborts the process on some kernels.
+        options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
+        pipeline = binding.create_pass_builder(machine, options)
+        pipeline.getFunctionPassManager().run(module.get_function("kernel"), pipeline)
     return target.assemble(module, machine)
 
 

@@ -159,7 +159,47 @@ class Tile:
         return offset(Stage.builder.bitcast(pointer, wide(Stage.real).as_pointer()), Stage.part)
 
 
-Array = Tile | Records
+class Sums:
+    """An array of running sums. With a `low` array, each keeps there what rounding has dropped from it."""
+
+    def __init__(self, high: Array, low: Array | None = None) -> None:
+        self.high, self.low = high, low
+
+    def __add__(self, by: Any) -> Sums:
+        return Sums(self.high + by, None if self.low is None else self.low + by)
+
+    def __getitem__(self, index: Any) -> Value:
+        return self.high[index]
+
+    def __setitem__(self, index: Any, value: Value) -> None:
+        """For a value near the old one, since the low part stays."""
+        self.high[index] = value
+
+    def read(self, count: Any, put: Callable[[Any, Value], None]) -> None:
+        self.high.read(count, put)
+
+    def put(self, index: Any, value: Any, where: Value) -> None:
+        assign(self.high, index, value, where)
+        if self.low is not None:
+            assign(self.low, index, 0, where)
+
+    def add(self, index: Any, change: Value, scale: Value | None = None) -> None:
+        """sum ← scale · sum + change."""
+        old = self.high[index] if scale is None else self.high[index] * scale
+        if self.low is None:
+            self.high[index] = old + change
+            return
+        # Knuth's two-sum, on an `old` that is no longer a product that could be fused.
+        old, change = (
+            Value(old.raw),
+            Value(change.raw) + (self.low[index] if scale is None else self.low[index] * scale),
+        )
+        self.high[index] = total = old + change
+        taken = total - old
+        self.low[index] = (old - (total - taken)) + (change - taken)
+
+
+Array = Tile | Records | Sums
 
 
 def assign(array: Array, index: Any, value: Any, where: Value) -> None:

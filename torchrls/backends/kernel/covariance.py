@@ -6,7 +6,7 @@ Forgetting only sets `pending`. The next row applies it while it passes over the
 from typing import Any
 
 from ..jit.control import Variable, by_register, fence, joined, loop, rarely, span, total
-from ..jit.memory import Array, Tile, along, assign, pieces
+from ..jit.memory import Array, Sums, Tile, along, pieces
 from ..jit.values import Value, flag, in_place, integer, maximum, real, select, sqrt
 from .factor import Factor
 from .group import AddToRSS, Group
@@ -22,38 +22,45 @@ class Covariance:
         self.gain, self.move = group.work.tile(self.n), group.work.tile(self.m)
         self.error, self.pending = group.work.local(self.m), Variable(real(1))
         self.measured: Value | None = None  # xᵀPx, between `variance` and `add`.
-        n, records = self.n, group.field("P", self.n**2)
-        self.P: Array = group.work.tile(n * (n + 1) // 2) if self.packed else records
-        if self.packed:
-            for i in span(n):
-                (records + i * n).read(i + 1, self.row(i).__setitem__)
-            group.closing.append(lambda: self.write(group.field("P", n * n)))
+        self.P = Sums(self._load("P"), self._load("P_low") if group.spec.compensated else None)
+        self.estimate = group.sums("theta", self.theta, self.n * self.m)
 
-    def row(self, i: Any) -> Array:
+    def _load(self, name: str) -> Array:
+        group, n, records = self.group, self.n, self.group.field(name, self.n**2)
+        if not self.packed:
+            return records
+        tile = group.work.tile(n * (n + 1) // 2)
+        for i in span(n):
+            (records + i * n).read(i + 1, (tile + i * (i + 1) // 2).__setitem__)
+        group.closing.append(lambda: self.write(group.field(name, n * n), tile))
+        return tile
+
+    def row(self, i: Any) -> Sums:
         return self.P + (i * (i + 1) // 2 if self.packed else i * self.n)
 
     def width(self, i: Any) -> Any:
         return i + 1 if self.packed else self.n
 
-    def entry(self, i: Any, j: Any) -> Value:
+    def _place(self, i: Any, j: Any) -> Any:
         if not self.packed:
-            return self.row(i)[j]
-        if isinstance(i, int) and isinstance(j, int):
-            return self.row(max(i, j))[min(i, j)]
-        high = maximum(integer(i), j)
-        return self.row(high)[i + j - high]
+            return i * self.n + j
+        high = max(i, j) if isinstance(i, int) and isinstance(j, int) else maximum(integer(i), j)
+        return high * (high + 1) // 2 + (i + j - high)
 
-    def write(self, records: Any) -> None:
+    def entry(self, i: Any, j: Any) -> Value:
+        return self.P[self._place(i, j)]
+
+    def write(self, records: Any, matrix: Array) -> None:
         for i in span(self.n):
-            (records + i * self.n).write(self.n, lambda j: self.entry(i, j))
+            (records + i * self.n).write(self.n, lambda j: matrix[self._place(i, j)])
 
     def forget(self, rate: Value) -> None:
         self.pending.value = 1 / rate
 
-    def add_process_noise(self, Q: Array, where: Value) -> None:
+    def add_process_noise(self, Q: Array, times: Value) -> None:
         for i in span(self.n):
             for j in span(self.width(i)):
-                assign(self.row(i), j, self.row(i)[j] + Q[i * self.n + j], where)
+                self.row(i).add(j, Q[i * self.n + j] * times)
 
     def _multiply(self, x: Array) -> Value:
         """gain ← Px. Returns xᵀPx."""
@@ -88,21 +95,21 @@ class Covariance:
         for _ in by_register():
             if isinstance(move, Value):
                 for i in along(self.n):
-                    self.theta[i] += gain[i] * move
+                    self.estimate.add(i, gain[i] * move)
             elif move is not None:
                 for i in span(self.n):
                     own = gain[i]
                     for k in along(m):
-                        self.theta[i * m + k] += own * move[k]
+                        self.estimate.add(i * m + k, own * move[k])
             if not self.packed:
                 # Splitting the factor evenly gives both halves of P the same product, which keeps it exactly symmetric.
                 half, factor = sqrt(abs(factor)), select(factor < 0, -1, 1)
                 for i in along(self.n):
                     gain[i] *= half
             for i in span(self.n):
-                row, own = self.row(i), gain[i] * factor
+                row, own = self.row(i), -(gain[i] * factor)
                 for j in along(self.width(i)):
-                    row[j] = (row[j] if scale is None else row[j] * scale) - own * gain[j]
+                    row.add(j, own * gain[j], scale)
             fence()
 
     def _errors(self, row: Tile) -> Array:
@@ -167,7 +174,7 @@ class Covariance:
     def add_linear(self, linear: Tile, output: Any) -> None:
         self._multiply(linear)
         for i in span(self.n):
-            self.theta[i * self.m + output] = self.theta[i * self.m + output] + self.gain[i]
+            self.estimate.add(i * self.m + output, self.gain[i])
 
     def inflate(self, direction: Tile, weight: Value) -> None:
         """P ← P + weight · direction directionᵀ."""
@@ -199,6 +206,8 @@ class Covariance:
             for i in loop(0, self.n):
                 with rarely(wanted[i] > 0):
                     self._narrow(i, wanted[i])
+                    if group.note_guard is not None:
+                        group.note_guard(i, wanted[i] / self.pending.value)
                     acted.value = acted.value | (wanted[i] > 0)
         return acted.value
 
@@ -211,10 +220,9 @@ class Covariance:
             column[i] = self.gain[i] * kept
         self._subtract(weight * kept)
         for i in span(self.n):
-            high = maximum(integer(i), axis)
-            self.row(high)[i + axis - high] = column[i]
+            self.P.put(self._place(i, axis), column[i], weight > 0)
             if not self.packed:
-                self.row(i + axis - high)[high] = column[i]
+                self.P.put(self._place(axis, i), column[i], weight > 0)
 
     def copy_from(self, other: Factor, where: Value) -> None:
         """Become `other` in some lanes: P = U⁻¹U⁻ᵀ, a row at a time from the last."""
@@ -228,4 +236,6 @@ class Covariance:
                 fresh[i * n + j] = fresh[j * n + i] = (select(j == i, pivot, 0) - rest) * pivot
         for i in loop(0, n):
             for j in span(self.width(i)):
-                assign(self.row(i), j, fresh[i * n + j], where)
+                self.row(i).put(j, fresh[i * n + j], where)
+        for i in loop(0, n * self.m) if self.group.spec.compensated else ():
+            self.estimate.put(i, self.theta[i], where)

@@ -33,6 +33,7 @@ class Data:
     # Set by `read` and `read_ordinary`.
     used: Value  # How many of the step's rows will be learned from.
     rate: Value  # The step's λ, unless a rule chooses it.
+    elapsed: Value
     squares: Value  # The last row's ‖x‖².
 
     def __init__(self, group: Group, given: Arguments, owned: Value, means: Array | None) -> None:
@@ -83,7 +84,7 @@ class Data:
             errors[k] = row[n + k] - self.prediction[k]
         self._report(time, 0)
         self.weight(0)[0] = self.used = real(1)
-        self.rate, self.group.active = self.base_rate, flag(True)
+        self.rate, self.elapsed, self.group.active = self.base_rate, real(1), flag(True)
         size = total(lambda k: row[n + k] * row[n + k] + errors[k] * errors[k], m) + self.squares
         return size < self.group.limits.largest / 2
 
@@ -93,13 +94,17 @@ class Data:
         present, self.rate = self._settings(time)
         if group.spec.one_row and not in_place():
             self._prefetch(time)
-        active, used, wholes = Variable(flag(False)), Variable(real(0)), Variable(integer(0))
+        gaps = group.spec.gaps
+        active, used, wholes = Variable(present if gaps else flag(False)), Variable(real(0)), Variable(integer(0))
         for r in span(self.rows):
             weight = self._given_weight(time, r)
             self._predict(time, r)
+            missing = self._missing(r) if gaps else flag(False)
             valid, whole = self._screen(r, weight)
             self._report(time, r)
-            group.count(Count.SKIPPED, present & ~whole)
+            group.count(Count.SKIPPED, present & ~(whole | missing))
+            if group.m > 1:
+                group.count(Count.PARTIAL, present & valid & ~whole)
             valid &= present
             keep = valid & (weight > 0)
             self._zero(r, keep)
@@ -112,17 +117,32 @@ class Data:
         if mixed:
             semidefinite = self._factor(time)
             group.count(Count.SKIPPED, ~semidefinite, wholes.value)
-            active.value, used.value = active.value & semidefinite, select(semidefinite, used.value, 0)
+            active.value, used.value = (
+                present if gaps else active.value & semidefinite,
+                select(semidefinite, used.value, 0),
+            )
         group.active, self.used = active.value, used.value
 
     def _settings(self, time: Value) -> tuple[Value, Value]:
-        """The lanes that the mask leaves in, and λ."""
+        """The lanes that the mask leaves in, and λ. It also sets `elapsed`."""
         present, rate = Variable(self.owned), Variable(self.base_rate)
         with when(self.given["mask"] != 0):
             present.value &= self.input("mask", time, 1, I8)[0] != 0
         with when(self.given["rate"] != 0):
             rate.value = maximum(self.input("rate", time, 1)[0], self.group.limits.eps)
+        elapsed = Variable(real(1))
+        if self.group.spec.drift == "RandomWalk":
+            with when(self.given["elapsed"] != 0):
+                elapsed.value = self.input("elapsed", time, 1)[0]
+        self.elapsed = elapsed.value
         return present.value, rate.value
+
+    def _missing(self, r: Any) -> Value:
+        """Whether row r has NaN in x, or in all of y."""
+        known = Variable(flag(False))
+        for k in span(self.group.m):
+            known.value |= abs(self.row(r)[self.group.n + k]) >= 0
+        return ~(known.value & (self.squares >= 0))
 
     def _given_weight(self, time: Value, r: Any) -> Value:
         """Row r's, which under a matrix Γ is on its diagonal."""

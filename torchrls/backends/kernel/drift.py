@@ -1,8 +1,10 @@
 """The parts that add to P instead of discounting the cost. Each mirrors its namesake, whose docstring has the maths."""
 
+from typing import Any
+
 from ..jit.control import loop, span, total, when
-from ..jit.memory import Array, assign
-from ..jit.values import maximum, ratio, select, sqrt
+from ..jit.memory import Sums, assign
+from ..jit.values import Value, maximum, ratio, select, sqrt
 from .covariance import Covariance
 from .data import Data
 from .factor import Factor
@@ -19,29 +21,34 @@ class RandomWalk:
             self.Q.read(n * n, rest.__setitem__)
             as_rows(rest, n, self.rows, self.vector, group.limits.eps)
 
-    def apply(self, means: Array | None) -> None:
+    def apply(self, means: Sums | None, elapsed: Value) -> None:
         group, form = self.group, self.form
+        self.times = select(group.active, elapsed, 0)  # Of Q.
         if isinstance(form, Covariance):
-            form.add_process_noise(self.Q, group.active)
+            form.add_process_noise(self.Q, self.times)
         else:
             for i in loop(0, group.n):
-                form.inflate(self.rows + i * group.n, select(group.active, 1, 0))
+                form.inflate(self.rows + i * group.n, self.times)
         if means is not None:
             self._follow(means)
 
-    def _follow(self, means: Array) -> None:
+    def variance(self, i: Any) -> Value:
+        """What this step adds to that of a coefficient."""
+        return self.Q[i * (self.group.n + 1)] * self.times
+
+    def _follow(self, means: Sums) -> None:
         """Move the means so that a fixed intercept keeps its joint distribution with θ."""
         group, n, m, shift = self.group, self.group.n, self.group.m, self.vector
         for i in span(n):
-            shift[i] = total(lambda j: self.Q[i * n + j] * means[1 + j], n)
+            shift[i] = total(lambda j: self.Q[i * n + j] * means[1 + j], n) * self.times
         loss = total(lambda i: means[1 + i] * shift[i], n)
         loss = maximum(loss - self.form.solve_for(shift), 0)
         assign(means, 0, means[0] / (1 + means[0] * loss), group.active)
         for i in span(n):
-            assign(means, 1 + i, means[1 + i] - shift[i], group.active)
+            means.add(1 + i, select(group.active, -shift[i], 0))
         for k in span(m):
             moved = total(lambda i: shift[i] * group.theta[i * m + k], n)
-            assign(means, 1 + n + k, means[1 + n + k] - moved, group.active)
+            means.add(1 + n + k, select(group.active, -moved, 0))
 
 
 def forget_by_direction(group: Group, form: Covariance | Factor, data: Data) -> None:

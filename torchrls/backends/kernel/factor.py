@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..jit.control import Variable, loop, rarely, span, total
-from ..jit.memory import Array, Tile, along, assign
+from ..jit.memory import Array, Sums, Tile, along, assign
 from ..jit.values import Value, flag, integer, maximum, ratio, real, select, sqrt
 from .group import AddToRSS, Group
 
@@ -17,7 +17,7 @@ from .group import AddToRSS, Group
 class Factor:
     """U and z = Uθ, turned by Givens rotations. θ keeps its old value until `solve`."""
 
-    def __init__(self, group: Group, U: Array, z: Array, energy: Array | None = None) -> None:
+    def __init__(self, group: Group, U: Sums, z: Sums, energy: Array | None = None) -> None:
         """With an `energy`, a zero pivot stays zero when only rounding error would fill it."""
         self.group, self.n, self.m, self.theta = group, group.n, group.m, group.theta
         self.U, self.z, self.energy = U, z, energy
@@ -26,12 +26,25 @@ class Factor:
     def forget(self, rate: Value) -> None:
         self.pending.value = self.pending.value * sqrt(rate)
 
-    def _columns(self, i: Any, turn: Callable[[Array, Any, Any], None]) -> None:
+    def _columns(self, i: Any, turn: Callable[[Sums, Any, Any], None]) -> None:
         """Call `turn(array, index, column)` on what follows the pivot in row i of [U z]."""
         for j in span(i + 1, self.n):
             turn(self.U, i * self.n + j, j)
         for k in along(self.m):
             turn(self.z, i * self.m + k, self.n + k)
+
+    def _rotation(self, cos: Value, sin: Value, scale: Value | None) -> Callable[[Sums, Any, Value], None]:
+        """Gives `turn(array, index, rest)`, which makes an entry scale · cos · entry + sin · rest."""
+        factor = cos if scale is None else cos * scale
+        if self.U.low is None:
+            return lambda array, at, rest: array.add(at, sin * rest, factor)
+        # A slight turn is a small change to add, whose digits a product with the cosine would round away.
+        slight, versine = factor > 0.5, sin * sin / (1 + cos)
+        kept, own = (
+            select(slight, 1, 0),
+            select(slight, -versine if scale is None else (scale - 1) - scale * versine, factor),
+        )
+        return lambda array, at, rest: array.add(at, own * array[at] + sin * rest, kept)
 
     def add(
         self, row: Tile, weight: Value, add_to_rss: AddToRSS | None = None, error: Any = None, start: Any = 0
@@ -49,13 +62,16 @@ class Factor:
             length = sqrt(pivot * pivot + x * x)
             idle, reciprocal = idle | (length == 0), 1 / length
             cos, sin = select(idle, 1, pivot * reciprocal), select(idle, 0, x * reciprocal)
-            self.U[i * n + i] = select(idle, pivot, length)
+            rotate, old_sin = self._rotation(cos, sin, scale), sin * scale
+            if self.U.low is None:
+                self.U[i * n + i] = select(idle, pivot, length)
+            else:
+                rotate(self.U, i * n + i, x)
 
-            old_cos, old_sin = cos * scale, sin * scale
-
-            def turn(array: Array, at: Any, j: Any) -> None:
+            def turn(array: Sums, at: Any, j: Any) -> None:
                 entry, rest = array[at], row[j]
-                array[at], row[j] = old_cos * entry + sin * rest, cos * rest - old_sin * entry
+                rotate(array, at, rest)
+                row[j] = cos * rest - old_sin * entry
 
             self._columns(i, turn)
         if add_to_rss is not None:
@@ -110,12 +126,13 @@ class Factor:
             part = root * self.scratch[i]
             longer = select(part == 0, length.value, sqrt(length.value * length.value + part * part))
             cos, sin, length.value = length.value / longer, part / longer, longer
-            pivot = self.U[i * n + i]
-            self.U[i * n + i], row[i] = cos * pivot, sin * pivot
+            rotate, row[i] = self._rotation(cos, -sin, None), sin * self.U[i * n + i]
+            rotate(self.U, i * n + i, real(0))
 
-            def turn(array: Array, at: Any, j: Any) -> None:
+            def turn(array: Sums, at: Any, j: Any) -> None:
                 entry, rest = array[at], row[j]
-                array[at], row[j] = cos * entry - sin * rest, cos * rest + sin * entry
+                rotate(array, at, rest)
+                row[j] = cos * rest + sin * entry
 
             self._columns(i, turn)
 
@@ -143,7 +160,7 @@ class Factor:
     def add_linear(self, linear: Tile, output: Any) -> None:
         self._whiten(linear)
         for i in span(self.n):
-            self.z[i * self.m + output] = self.z[i * self.m + output] + self.scratch[i]
+            self.z.add(i * self.m + output, self.scratch[i])
 
     def inflation(self, energy: Array) -> Value:
         return total(lambda i: ratio(energy[i], self.U[i * (self.n + 1)] * self.U[i * (self.n + 1)]), self.n)
@@ -166,6 +183,8 @@ class Factor:
                 with rarely(wanted[i] > 0):
                     row[i] = real(1)
                     self.add_information(row, wanted[i], i)
+                    if self.group.note_guard is not None:
+                        self.group.note_guard(i, wanted[i])
         return acted.value
 
     def solve(self, where: Value) -> None:
@@ -182,10 +201,14 @@ class Factor:
                     rest[k] = rest[k] - self.U[i * n + j] * self.theta[j * m + k]
             pivot = self.U[i * n + i]
             for k in span(m):
-                assign(self.theta, i * m + k, rest[k] / pivot, where & (pivot != 0))
+                solved = rest[k] / pivot
+                if self.U.low is not None and self.z.low is not None:
+                    low = self.z.low[i * m + k] - solved * self.U.low[i * n + i]
+                    solved = solved + ((rest[k] - solved * pivot) + low) / pivot
+                assign(self.theta, i * m + k, solved, where & (pivot != 0))
 
     def copy_from(self, other: Factor, where: Value) -> None:
         for i in loop(0, self.n * self.n):
-            assign(self.U, i, other.U[i], where)
+            self.U.put(i, other.U[i], where)
         for i in loop(0, self.n * self.m):
-            assign(self.z, i, other.z[i], where)
+            self.z.put(i, other.z[i], where)

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+from ...core.rows import SETTLED
 from ...core.state import WARNED, Count
 from ..jit.control import loop, rarely, span
-from ..jit.memory import Array, Records, Tile, assign
+from ..jit.memory import Array, Records, Sums, Tile, assign
 from ..jit.target import Task
 from ..jit.values import F64, I64, Value, in_place, integer, ratio, select, spread_real, truncated
 from .spec import FIELDS, NUMBERS, Spec
@@ -18,6 +19,7 @@ class Group:
     steps: Value  # The number of steps before this one.
     active: Value  # The lanes that take this step. The others have λ = 1 and rows of zeros.
     rate: Value
+    note_guard: Callable[[Any, Value], None] | None = None  # Told each feature, and the information added along it.
 
     def __init__(self, spec: Spec, table: Value, task: Task) -> None:
         self.spec, self.n, self.m, self.limits = spec, spec.n, spec.m, spec.limits
@@ -40,6 +42,13 @@ class Group:
         if not in_place():
             self.closing.append(lambda: self.field(name, size).write(size, array.__getitem__))
         return array
+
+    def sums(self, name: str, high: Array, size: int) -> Sums:
+        """A field that has been loaded as `high`, with its low part if it has one."""
+        return Sums(high, self.loaded(f"{name}_low", size) if self.spec.compensated else None)
+
+    def loaded_sums(self, name: str, size: int) -> Sums:
+        return self.sums(name, self.loaded(name, size), size)
 
     def constant(self, name: str, size: int) -> Array:
         return self._copied(self.field(name), size)
@@ -85,14 +94,21 @@ class Group:
                 column[i] = linear(i * self.m + k)
             form.add_linear(column, k)
 
-    def centre(self, means: Array, row: Tile, weight: Value, unit: Value | None = None) -> Value:
+    def centre(self, means: Sums, row: Tile, weight: Value, unit: Value | None = None) -> Value:
         """Centre a row in place, move the means, and return the row's new weight. A negative weight takes it out."""
         before, share = means[0], weight if unit is None else weight * unit
-        after = before + (share if unit is None else share * unit)
+        means.add(0, share if unit is None else share * unit)
+        after = means[0]
         step, first = ratio(share, after), (before == 0) & (share != 0)
         for i in span(self.n + self.m):
             mean, value = means[1 + i], row[i]
-            row[i] = value - (mean if unit is None else unit * mean)
-            means[1 + i] = select(first, value * step, mean + step * row[i])
-        means[0] = after
+            row[i] = centred = value - (mean if unit is None else unit * mean)
+            if means.low is None:
+                means[1 + i] = select(first, value * step, mean + step * centred)
+                continue
+            row[i] = centred = centred - (means.low[1 + i] if unit is None else unit * means.low[1 + i])
+            means.add(1 + i, step * centred)
+            means.put(
+                1 + i, select(first, value * step, means[1 + i]), first | (abs(means.low[1 + i]) < SETTLED * abs(mean))
+            )
         return select(after != 0, weight * (before / after), weight)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ... import likelihood
-from ...likelihood import FLATTEST, ITERATIONS
+from ...likelihood import FLATTEST, ITERATIONS, boldest, trust
 from ..jit.control import Variable, loop, repeat, span, total
 from ..jit.memory import Array, Records, Workspace, along
 from ..jit.program import Program
@@ -39,8 +39,13 @@ class Likelihood:
                 q[k] *= scale
         return q
 
-    def linearise(self, logits: Array, y: Array, variance: Value, weight: Value) -> Value:
-        """Turn y into the working target, set `move` to that less the logits, and return the row's new weight."""
+    def linearise(self, logits: Array, y: Array, variance: Value, weight: Value, left: Variable) -> Value:
+        """Turn y into the working target, set `move` to that less the logits, and return the row's new weight.
+
+        It counts the row off the warm-up that is `left`.
+        """
+        early = trust(left.value) * weight / maximum(weight * variance * (1 / boldest(self.softmax, self.m)), 1)
+        weight, left.value = select(left.value > 0, early, weight), maximum(left.value - select(weight > 0, 1, 0), 0)
         m, move, product = self.m, self.move, maximum(weight * variance, self.eps)
         spread = minimum(product, self.eps**-0.5)
         (self._solve_softmax if self.softmax else self._solve_bernoulli)(logits, y, spread)
@@ -120,10 +125,11 @@ def _in_order(spec: BlockSpec, given: Arguments, task: Task) -> None:
     p, m, solver = given["rows"], spec.m, Likelihood(*spec, task.work)
     sizes = {"gram": p * p, "logits": p * m, "y": p * m, "weight": p}
     gram, logits, y, weight = (Records.at(given[name], task.first * size, size) for name, size in sizes.items())
+    left = Variable(Records.at(given["left"], task.first, 1)[0])
     for r in loop(0, p):
         row = gram + r * p
         own = maximum(row[r], 0)
-        weight[r] = new = solver.linearise(logits + r * m, y + r * m, own, weight[r])
+        weight[r] = new = solver.linearise(logits + r * m, y + r * m, own, weight[r], left)
         for later in loop(r + 1, p):
             gain = row[later] * (new / (1 + new * own))
             for k in along(m):
@@ -132,5 +138,5 @@ def _in_order(spec: BlockSpec, given: Arguments, task: Task) -> None:
                 gram[later * (p + 1) + j] -= gain * row[later + j]
 
 
-ARGUMENTS = ("size", "rows", "gram", "logits", "y", "weight")
+ARGUMENTS = ("size", "rows", "gram", "logits", "y", "weight", "left")
 PROGRAM = Program(ARGUMENTS, _in_order, lambda spec, given: 0, (__name__, likelihood.__name__))

@@ -1,12 +1,11 @@
-"""The built-in parts in the vector language. Each mirrors its namesake, whose docstring gives the maths."""
+"""Forgetting rules and resetting in the vector language. Each mirrors its namesake, whose docstring gives the maths."""
 
 from typing import Any
 
 from ...forgetting import SINGULAR
-from ...robust import MEDIAN, PACE, START
 from ..jit.control import Variable, loop, rarely, span, total, unrolling, when
 from ..jit.memory import Array, Tile, assign
-from ..jit.values import Value, flag, maximum, minimum, power, ratio, real, select, sqrt
+from ..jit.values import Value, flag, maximum, power, ratio, real, select, sqrt
 from .covariance import Covariance
 from .factor import Factor
 from .group import Group
@@ -36,8 +35,8 @@ class TwoWindows:
         size = self.size
         return self.all[0] if self.pooled else total(lambda i: self.all[size + i * size + i], size)
 
-    def choose(self) -> Value:
-        """Take in `entry`, and return λ."""
+    def choose(self, gap: Value | None) -> Value:
+        """Take in `entry`, and return λ. In the lanes of a `gap`, the oldest entry comes round again."""
         group, size, slots = self.group, self.size, self.long + 1
         ring, slot = group.field("memory", slots * size), group.steps % slots
 
@@ -45,6 +44,8 @@ class TwoWindows:
             return ring + select(slot >= age, slot - age, slot + (slots - age)) * size
 
         on, here = select(group.active, 1, 0), ring + slot * size
+        if gap is not None:
+            here.read(size, lambda i, oldest: assign(self.entry, i, oldest, gap))
         for sums, gone in ((self.recent, aged(self.short + 1)), (self.all, here)):
             gone.read(size, self.leaving.__setitem__)
             self._include(sums, self.leaving, -on)
@@ -65,7 +66,8 @@ class TwoWindows:
 
         statistic = ratio(self.recent[0], self.all[0]) if self.pooled else self._lawley_hotelling()
         excess = sqrt(maximum(group.number("scale") * statistic, 0)) - group.number("threshold")
-        return 1 / (1 + group.number("gain") * select(group.steps > self.long, maximum(excess, 0), 0))
+        ready = group.steps > self.long
+        return 1 / (1 + group.number("gain") * select(ready if gap is None else ready & ~gap, maximum(excess, 0), 0))
 
     def _lawley_hotelling(self) -> Value:
         """tr(S_short S_long⁻¹), by applying to both the elimination that makes S_long diagonal."""
@@ -87,38 +89,6 @@ class TwoWindows:
                         long[i * size + j] -= a * long[j * size + k]
                         short[i * size + j] += a * b * own - a * short[j * size + k] - b * short[i * size + k]
         return select(regular.value, statistic.value, 0)
-
-
-class Huber:
-    def __init__(self, group: Group) -> None:
-        self.group, self.median = group, group.loaded("median", 1)
-
-    def weigh(self, rows: Any, errors: Any, weights: Any) -> None:
-        """Scale each row's weight and errors in place. `errors(r)` and `weights(r)` locate those of row r."""
-        group, m = self.group, self.group.m
-        count, sizes, votes = Variable(real(0)), Variable(real(0)), Variable(real(0))
-
-        def size_of(r: Any) -> Value:
-            return sqrt(total(lambda k: errors(r)[k] * errors(r)[k], m) * (1 / m))
-
-        with rarely(self.median[0] == 0):
-            for r in span(rows):
-                count.value += select(size_of(r) > 0, 1, 0)
-                sizes.value += size_of(r)
-            first = ratio(sizes.value, count.value) * minimum(START * count.value, 1)
-            assign(self.median, 0, first, self.median[0] == 0)
-        median, count.value = self.median[0], real(0)
-        limit = group.number("huber") * (1 / MEDIAN) * median
-        for r in span(rows):
-            size = size_of(r)
-            count.value += select(size > 0, 1, 0)
-            votes.value += select(size > 0, select(size > median, 1, -1), 0)
-            damping = select(size > limit, limit / size, 1)
-            weights(r)[0] *= damping
-            for k in span(m):
-                errors(r)[k] *= damping
-        move = PACE / 2 * ratio(votes.value, count.value)
-        self.median[0] = median * (1 + move) / (1 - move)
 
 
 class Resetting:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from ...center import Averaged, Lagged
 from ...core.limits import Limits
-from ...core.method import Method
-from ...core.state import State
+from ...core.method import DEFAULT_P0, Method
+from ...core.state import Count, State
 from ...forgetting import Directional, FTest, RandomWalk, RMSRatio, TwoWindows
 from ...regularization import Fading, RankOneFading
 from ...resetting import CyclicResetting, ExponentialResetting
@@ -23,17 +23,20 @@ FIELDS = (
     *("theta", "P", "factor", "rotated", "steps", "counts", "gauges", "energy", "noise", "means", "previous"),
     *("memory", "sums", "median", "strength", "center", "history", "ring", "rates", "base", "base_discount"),
     *("base_means", "wear", "penalty", "forces", "rate", "reset_rows", "Q", *PRIOR),
+    *("repeats", "held", "reach", "anchor"),
+    *(f"{name}_low" for name in ("theta", "P", "factor", "rotated", "means", "noise", "gauges")),
 )
-NUMBERS = ("gain", "scale", "threshold", "fade", "cutoff", "huber", "excited")
+NUMBERS = ("gain", "scale", "threshold", "fade", "cutoff", "huber", "excited", "prior")
 
 # A kernel's arguments. An address of zero means "not given". Γ comes as the weight, and an R of r·I as the ridge r.
 # Bit i of the flags that it returns says that column i of `counts` rose, for the columns that are warned of.
 SIZES = ("table", "steps", "size", "rows", "share", "slot_rows")
 ADDRESSES = (
     *("x", "y", "prediction", "error", "forgetting", "weight", "mask"),
-    *("rate", "ridge", "penalty", "center", "linear", "theta", "P"),
+    *("rate", "ridge", "penalty", "center", "linear", "elapsed", "theta", "P"),
 )
 ARGUMENTS = SIZES + ADDRESSES
+REVIEW = 1 << len(Count)  # A flag: `core.review` is due, and may find something.
 
 
 class RuleSpec(NamedTuple):
@@ -69,6 +72,8 @@ class Spec(NamedTuple):
     forces: bool  # The window has met a quadratic.
     reads_prior: bool
     likelihood: str | None
+    gaps: bool
+    compensated: bool
 
     @property
     def one_row(self) -> bool:
@@ -129,6 +134,8 @@ def make_spec(method: Method, state: State, rows: str, shared: bool) -> Spec:
         forces="forces" in state,
         reads_prior=reads_prior(method, state),
         likelihood=_name(method.likelihood),
+        gaps=method.gaps,
+        compensated=method.compensated,
     )
 
 
@@ -148,4 +155,5 @@ def numbers(method: Method, state: State) -> dict[str, float]:
         found["huber"] = method.robust.threshold
     if isinstance(method.drift, Directional):
         found["excited"] = method.drift.threshold
+    found["prior"] = method.default_prior / DEFAULT_P0
     return found

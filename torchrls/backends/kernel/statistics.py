@@ -3,23 +3,35 @@
 import math
 from typing import Any
 
-from ...core.state import Gauge
+from ...core.state import FORGOTTEN, Count, Gauge, Repeat
 from ...likelihood import INTERCEPT_VARIANCE
-from ..jit.control import span, total
-from ..jit.memory import Array, assign
+from ..jit.control import rarely, span, total
+from ..jit.memory import along, assign
 from ..jit.values import Value, maximum, real, select, shrunk
 from .data import Data
+from .drift import RandomWalk
 from .group import Group
 
 
 class Statistics:
     def __init__(self, group: Group) -> None:
         spec, n, m = group.spec, group.n, group.m
-        self.group, self.gauges = group, group.loaded("gauges", len(Gauge))
-        self.energy, self.noise = group.loaded("energy", n), group.loaded("noise", m)
-        self.means = group.loaded("means", 1 + n + m) if spec.bias else None
+        self.group, self.gauges = group, group.loaded_sums("gauges", len(Gauge))
+        self.energy, self.noise = group.loaded("energy", n), group.loaded_sums("noise", m)
+        self.means = group.loaded_sums("means", 1 + n + m) if spec.bias else None
         self.previous = group.loaded("previous", n) if spec.bias else None
-        self.moved = group.work.tile(n)
+        self.moved, self.repeats = group.work.tile(n), group.loaded("repeats", len(Repeat) * m)
+
+    def count_repeats(self, data: Data) -> None:
+        n, m = self.group.n, self.group.m
+        target, run, jump = (self.repeats + row * m for row in Repeat)
+        for r in span(data.rows):
+            used = data.weight(r)[0] > 0
+            for k in along(m):
+                y, before = select(used, data.row(r)[n + k], target[k]), run[k]
+                change = abs(y - target[k])
+                jump[k] = select((change > 0) & (before > 0), change, jump[k])
+                target[k], run[k] = y, select(change > 0, 0, before) + select(used, 1, 0)
 
     def compare(self, data: Data) -> None:
         """Note in `moved` which features differ from the row before. With an intercept, the others count as dead."""
@@ -35,12 +47,12 @@ class Statistics:
                 previous[i] = now = select(used, data.row(r)[i], before)
                 self.moved[i] = now - before if group.spec.one_row else self.moved[i] + abs(now - before)
 
-    def begin(self, Q: Array | None) -> None:
+    def begin(self, walk: RandomWalk | None) -> None:
         """Discount the means. Each row is then passed to `centre`, and `end` follows the last."""
         group, means = self.group, self.means
-        self.Q, self.added = Q, group.work.tile(group.n)
+        self.walk, self.added = walk, group.work.tile(group.n)
         if means is not None:
-            least = 1 / INTERCEPT_VARIANCE if group.spec.likelihood and Q is None else None
+            least = 1 / INTERCEPT_VARIANCE if group.spec.likelihood and walk is None else None
             means[0] = means[0] * group.rate if least is None else maximum(means[0] * group.rate, least)
         for i in span(0 if group.spec.one_row else group.n):
             self.added[i] = real(0)
@@ -70,15 +82,17 @@ class Statistics:
 
     def _track(self, i: Any, energy: Value) -> None:
         group, before, means = self.group, self.energy[i], self.means
-        if self.Q is not None:
-            before = select(group.active, before / (1 + before * self.Q[i * (group.n + 1)]), before)
+        if self.walk is not None:
+            before = before / (1 + before * self.walk.variance(i))
         # An energy that is held can still rise, but only a centred row can be unchanged without being zero.
         after = energy + before * (group.rate if means is not None else select(energy != 0, group.rate, 1))
         self.energy[i] = after if means is None else select(self.moved[i] != 0, after, maximum(after, before))
 
-    def age(self, excitation: Value, used: Value) -> None:
-        """Move the gauges on by a step of `used` rows, and discount the noise."""
-        group, gauges, rate = self.group, self.gauges, self.group.rate
+    def age(self, excitation: Value, used: Value, undamping: Value | None = None) -> None:
+        """Move the gauges on by a step of `used` rows, and discount the noise. `screening.Data` explains the rest."""
+        group, gauges, rate, self.undamping = self.group, self.gauges, self.group.rate, undamping
+        window = group.spec.window if group.spec.robust else None
+        fading = rate if window is None else rate * select(group.active, 1 - 1 / window, 1)
         self.counted = maximum(used - gauges[Gauge.WARMUP], 0)
         for product in (Gauge.DISCOUNT, Gauge.PRIOR):
             gauges[product] = shrunk(gauges[product], rate)
@@ -86,11 +100,25 @@ class Statistics:
         assign(gauges, Gauge.RATE, rate, group.active)
         assign(gauges, Gauge.EXCITATION, excitation, group.active)
         gauges[Gauge.PEAK] = maximum(excitation, gauges[Gauge.PEAK])
-        gauges[Gauge.DEGREES] = gauges[Gauge.DEGREES] * rate + self.counted
+        gauges.add(Gauge.DEGREES, self.counted, fading)
         gauges[Gauge.WARMUP] = maximum(gauges[Gauge.WARMUP] - used, 0)
         for k in span(group.m):
-            self.noise[k] = shrunk(self.noise[k], rate)
+            self.noise[k] = shrunk(self.noise[k], fading)
 
     def add_to_rss(self, output: Any, rise: Value) -> None:
         """Add a rise in the residual sum of squares to the noise."""
-        self.noise[output] += select((self.counted > 0) & (abs(rise) < math.inf), abs(rise), 0)
+        rise = abs(rise if self.undamping is None else rise * self.undamping)
+        self.noise.add(output, select((self.counted > 0) & (rise < math.inf), rise, 0))
+
+    def note_guard(self, feature: Any, added: Value) -> None:
+        held = self.group.field("held", self.group.n)
+        held[feature] += added / maximum(self.gauges[Gauge.DISCOUNT], FORGOTTEN)
+
+    def count_guard(self, acted: Value) -> None:
+        group, gauges = self.group, self.gauges
+        with rarely(acted):
+            wound_up = gauges[Gauge.DISCOUNT] < FORGOTTEN
+            if group.spec.drift == "RandomWalk" or group.spec.window:
+                wound_up |= gauges[Gauge.DEGREES] > group.n
+            group.count(Count.GUARDED, acted)
+            group.count(Count.WOUND_UP, acted & wound_up)

@@ -3,10 +3,11 @@
 import math
 
 from ... import forgetting, likelihood, robust
+from ...core import review, rows, state
 from ...core.state import Count, Gauge
 from ...tensors import linalg
 from ..jit.control import Variable, fence, rarely, repeat, span, total, when
-from ..jit.memory import Array, along
+from ..jit.memory import along
 from ..jit.program import Program
 from ..jit.target import Arguments, Task
 from ..jit.values import I64, Value, every, first_lane, in_place, integer, maximum, real, select
@@ -15,9 +16,11 @@ from .data import Data, scratch_entries
 from .drift import RandomWalk, forget_by_direction
 from .factor import Factor
 from .group import Group
+from .huber import Huber
 from .likelihood import Likelihood
-from .parts import Huber, Resetting, TwoWindows
+from .parts import Resetting, TwoWindows
 from .penalty import Penalty
+from .review import ask_for_review
 from .spec import ARGUMENTS, Spec
 from .statistics import Statistics
 from .window import Window
@@ -45,13 +48,14 @@ class Steps:
             self.form = Covariance(group)
         else:
             energy = self.statistics.energy if spec.diffuse else None
-            self.form = Factor(group, group.loaded("factor", n * n), group.loaded("rotated", n * m), energy)
+            self.form = Factor(group, group.loaded_sums("factor", n * n), group.loaded_sums("rotated", n * m), energy)
         self.walk = RandomWalk(group, self.form) if spec.drift == "RandomWalk" else None
         self.rule = TwoWindows(group) if spec.rule else None
-        self.huber = Huber(group) if spec.robust else None
+        self.huber = Huber(group, data) if spec.robust else None
         self.resetting = Resetting(group, data.base_rate) if spec.resetting else None
         self.penalty = Penalty(group, data) if spec.reads_prior else None
         self.window = Window(group, data) if spec.window else None
+        group.note_guard = None if spec.window else self.statistics.note_guard
 
     def run(self) -> None:
         time, end = Variable(integer(0), spread=False), self.given["steps"]
@@ -66,6 +70,8 @@ class Steps:
                 self.steps.value = select(self.group.active, self.steps.value + 1, self.steps.value)
                 self.record(time.value)
                 time.value += 1
+        if self.spec.likelihood is None:
+            ask_for_review(self.group, self.form, self.statistics, self.steps.value)
 
     def take_ordinary(self, time: Variable) -> None:
         """Take steps for as long as they are ordinary, and every lane has the same count of steps if a part reads it.
@@ -74,7 +80,7 @@ class Steps:
         """
         given, start, steps = self.given, time.value, self.steps.value
         common = first_lane(steps) if self.spec.counts_steps else steps
-        bare = (given["weight"] | given["mask"] | given["rate"] | given["theta"] | given["P"]) == 0
+        bare = (given["weight"] | given["mask"] | given["rate"] | given["elapsed"] | given["theta"] | given["P"]) == 0
         with when(bare & every(self.data.owned & (steps == common))):
             for _ in repeat(lambda: time.value < given["steps"], lambda: every(self.data.read_ordinary(time.value))):
                 self.group.steps = common + (time.value - start)
@@ -86,6 +92,7 @@ class Steps:
         """Take a step whose rows have been read."""
         data, statistics = self.data, self.statistics
         fence()
+        statistics.count_repeats(data)
         self.choose_rate(time)
         statistics.compare(data)
         if self.spec.rows == "mixed":
@@ -96,8 +103,8 @@ class Steps:
         if self.penalty is not None and self.spec.center_moves:
             self.penalty.choose_center(time)
         if self.walk is not None:
-            self.walk.apply(statistics.means)
-        statistics.begin(self.walk.Q if self.walk else None)
+            self.walk.apply(statistics.means, data.elapsed)
+        statistics.begin(self.walk)
         self.regress() if data.likelihood is None else self.classify(data.likelihood)
         self.regularize(time)
         self.finish()
@@ -105,7 +112,7 @@ class Steps:
     def choose_rate(self, time: Value) -> None:
         group, data, m, rate = self.group, self.data, self.group.m, self.data.rate
         if self.huber is not None:
-            self.huber.weigh(data.rows, data.errors, data.weight)
+            self.huber.weigh()
         if self.rule is not None:
             if self.rule.pooled:
                 squares = total(lambda r: total(lambda k: data.errors(r)[k] * data.errors(r)[k], m), data.rows)
@@ -114,7 +121,8 @@ class Steps:
                 for r in span(data.rows):
                     for k in span(m):
                         self.rule.entry[r * m + k] = data.errors(r)[k]
-            rate = select(self.given["rate"] != 0, rate, maximum(self.rule.choose(), group.limits.eps))
+            chosen = self.rule.choose(data.used == 0 if self.spec.gaps else None)
+            rate = select(self.given["rate"] != 0, rate, maximum(chosen, group.limits.eps))
             group.count(Count.EVENTS, group.active & (rate < 1))
         group.rate = select(group.active, rate, 1)
         if self.rule is not None:
@@ -124,9 +132,12 @@ class Steps:
         data, statistics = self.data, self.statistics
         for r in span(data.rows):
             statistics.centre(data, r)
-        statistics.age(statistics.end(), real(0) if data.quadratic else data.used)
+        if self.huber is None:
+            statistics.age(statistics.end(), real(0) if data.quadratic else data.used)
+        else:
+            statistics.age(statistics.end(), self.huber.typical, self.huber.undamping)
         self.forget()
-        known: Array | None = data.errors(0) if self.spec.one_row and self.huber is None else None
+        known = data.errors(0) if self.spec.one_row and self.huber is None and not self.spec.compensated else None
         for r in span(data.rows):
             self.form.add(data.row(r), data.weight(r)[0], statistics.add_to_rss, known)
 
@@ -149,9 +160,7 @@ class Steps:
                     logits[k] = real(0) if means is None else means[1 + n + k]
                 self.form.add_prediction(x, logits)
             variance = variance if means is None else variance + 1 / means[0]
-            given = weight[0] * likelihood.trust(left.value)
-            left.value = maximum(left.value - select(weight[0] > 0, 1, 0), 0)
-            weight[0] = solver.linearise(logits, row + n, variance, given)
+            weight[0] = solver.linearise(logits, row + n, variance, weight[0], left)
             statistics.centre(data, r)
             self.form.add(row, weight[0], None, solver.move)
         statistics.age(statistics.end(), data.used)
@@ -165,7 +174,7 @@ class Steps:
             forget_by_direction(group, form, data)
         if isinstance(form, Covariance):
             if self.window is None:
-                group.count(Count.GUARDED, form.guard(energy))
+                self.statistics.count_guard(form.guard(energy))
             else:
                 self.window.watch(form.inflation(energy))
         if self.resetting is not None:
@@ -195,10 +204,10 @@ class Steps:
         if isinstance(form, Factor):
             ceiling = select(group.steps < 2 * group.n, math.inf, ceiling)
             if window is None:
-                group.count(Count.GUARDED, form.guard(statistics.energy, ceiling, group.active))
+                statistics.count_guard(form.guard(statistics.energy, ceiling, group.active))
             form.solve(group.active)
         if window is not None and penalty is not None:
-            group.count(Count.GUARDED, window.settle(form, statistics, penalty, ceiling))
+            statistics.count_guard(window.settle(form, statistics, penalty, ceiling))
         if penalty is not None and self.spec.center:
             penalty.remember()
 
@@ -208,11 +217,11 @@ class Steps:
             output("theta", time, size).write(size, self.group.theta.__getitem__)
         with rarely(self.given["P"] != 0):
             if isinstance(self.form, Covariance):
-                self.form.write(output("P", time, n * n))
+                self.form.write(output("P", time, n * n), self.form.P)
             else:
                 output("P", time, n * n).write(n * n, self.form.U.__getitem__)
 
 
 # All but the first hold constants that the kernel is written with.
-_SOURCES = (__package__, Count.__module__, *(module.__name__ for module in (linalg, forgetting, likelihood, robust)))
+_SOURCES = (__package__, *(each.__name__ for each in (linalg, review, rows, state, forgetting, likelihood, robust)))
 PROGRAM = Program(ARGUMENTS, write, scratch_entries, _SOURCES)

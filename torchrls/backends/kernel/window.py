@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ...core.state import Gauge, Wear
 from ..jit.control import Variable, loop, rarely, span, total, unrolling, when
-from ..jit.memory import Array, Records, Tile, assign
+from ..jit.memory import Array, Records, Sums, Tile, assign
 from ..jit.values import Value, flag, maximum, real, select, shrunk, sqrt
 from .covariance import Covariance
 from .data import Data
@@ -26,7 +26,7 @@ class _Fresh(NamedTuple):
 
     fit: Factor
     energy: Tile
-    means: Tile
+    means: Sums
     linear: Tile
 
 
@@ -39,7 +39,7 @@ class Window:
         self.wear = group.loaded("wear", len(Wear))
         self.base_discount = group.loaded("base_discount", 1)
         self.stale, self.entry = Variable(flag(False)), group.work.tile(self.width)
-        self.base = Factor(group, group.work.tile(n * n), group.work.tile(n * m))
+        self.base = Factor(group, Sums(group.work.tile(n * n)), Sums(group.work.tile(n * m)))
         if group.spec.resetting:
             self._load(self.base)
             group.closing.append(self._store_base)
@@ -123,7 +123,7 @@ class Window:
     def watch_removal(self, left: Value) -> None:
         self.stale.value |= ~(left > COLLAPSE)
 
-    def leave(self, form: Covariance | Factor, means: Array | None) -> None:
+    def leave(self, form: Covariance | Factor, means: Sums | None) -> None:
         group = self.group
         for r in span(self.slot_rows):
             gone = self.leaving(r)
@@ -176,15 +176,17 @@ class Window:
         fresh.fit.solve(stale)
         form.copy_from(fresh.fit, stale)
         if means is not None:
-            for i in span(1 + n + m):
-                assign(means, i, fresh.means[i], stale)
+            for ours, theirs in ((means.high, fresh.means.high), (means.low, fresh.means.low)):
+                if ours is not None and theirs is not None:
+                    for i in span(1 + n + m):
+                        assign(ours, i, theirs[i], stale)
         return guarded
 
     def _start_afresh(self, statistics: Statistics) -> _Fresh:
         """A fit of only the terms that never leave the window."""
         group, n, m, tile = self.group, self.group.n, self.group.m, self.group.work.tile
-        energy, means = tile(n), tile(1 + n + m)
-        fresh = _Fresh(Factor(group, tile(n * n), tile(n * m), energy), energy, means, tile(n * m))
+        energy, means = tile(n), Sums(tile(1 + n + m), tile(1 + n + m) if group.spec.compensated else None)
+        fresh = _Fresh(Factor(group, Sums(tile(n * n)), Sums(tile(n * m)), energy), energy, means, tile(n * m))
         if group.spec.resetting:
             fresh.fit.copy_from(self.base, flag(True))
         else:
@@ -195,7 +197,7 @@ class Window:
         for i in span(n * m * group.spec.forces):
             fresh.linear[i] = real(0)
         if group.spec.bias:
-            group.field("base_means", 1 + n + m).read(1 + n + m, means.__setitem__)
+            group.field("base_means", 1 + n + m).read(1 + n + m, lambda i, mean: means.put(i, mean, flag(True)))
             means[0] *= statistics.gauges[Gauge.DISCOUNT]
         return fresh
 

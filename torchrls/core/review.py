@@ -1,0 +1,79 @@
+"""Tells whether something other than the data decides θ: a prior that nobody chose, the guard, or rounding.
+
+`review` costs up to O(n³), so it is made only when a count of steps passes a power of two.
+"""
+
+import torch
+from torch import Tensor
+
+from ..tensors.branchless import pick, ratio
+from ..tensors.linalg import diagonal
+from .method import Method
+from .state import Gauge, State, fit_of, penalty_rows
+
+SHARE = 0.02  # Of the information in a direction, that which counts as deciding it.
+FAINTEST = 1e-13  # Of the features' energy, the least that counts as excitation. Rounding to float32 leaves less.
+INFLATED = 1e4  # Under this Σ variance × energy, rounding is harmless.
+ROUNDINGS = 100  # P's relative error is taken to be this many roundings times that sum.
+WIDEST = 1024  # Features, for the test that needs eigenvectors.
+
+
+def is_due(steps: Tensor, taken: int) -> Tensor:
+    """Whether the last `taken` steps have passed a power of two."""
+    before = (steps - taken).clamp(min=0)
+    return (steps ^ before) > before
+
+
+def review(method: Method, state: State, row_by_row: bool) -> str | None:
+    """What decides θ in any of these estimators: "prior" or "guard". None means the data."""
+    gauges, P = state["gauges"], fit_of(method, state).covariance()
+    rows, determined = gauges[:, Gauge.DEGREES], diagonal(P).isfinite().all(1)
+    ready = determined & (rows >= max(method.n, 4))
+    P = pick(ready, P, 0)
+    # A stream that has only just begun is given the time that it is plainly about to need.
+    share = (40 / rows).clamp(SHARE, 0.9)[:, None] if row_by_row else torch.full_like(rows, SHARE)[:, None]
+    prior = gauges[:, Gauge.PRIOR, None] * penalty_rows(state).square().sum(1)
+    held = gauges[:, Gauge.DISCOUNT, None] * state["held"]
+    if "Q" in state:  # A walk wears both away, and its own doubt is not the prior's. Only a small feature is sure.
+        small = (state["steps"][:, None] * diagonal(state["Q"]) * prior < SHARE) & (SHARE * state["energy"] < prior)
+        prior, held = prior * small, 0 * held
+    unchosen = method.default_prior and "penalty" not in state and "center" not in state
+    if unchosen and _decides(method, state, P, prior, prior + held, share):
+        return "prior"
+    return "guard" if _decides(method, state, P, held, prior + held, share) else None
+
+
+def _decides(method: Method, state: State, P: Tensor, suspect: Tensor, all_but_data: Tensor, share: Tensor) -> bool:
+    """Whether the information `suspect` (B, n) has more than its `share` in a direction that the data excites."""
+    large = diagonal(P) * suspect > share / 2
+    if not (some := large.any(1)).any():
+        return False
+    P, suspect, all_but_data, share, large = (each[some] for each in (P, suspect, all_but_data, share, large))
+    # The data has moved θ along such a direction. Along one that it does not excite, the terms of this sum cancel.
+    pull = suspect[..., None] * (state["theta"] - state["theta0"])[some]
+    if (large & (diagonal(P) * suspect > share) & ((P @ pull).abs() > 0.2 * (P.abs() @ pull.abs())).any(-1)).any():
+        return True
+    if method.n > WIDEST or method.resetting is not None or method.drift is not None:
+        return False
+    # Or P shows more information there than the prior and the guard have put in, beyond its own rounding.
+    scale = all_but_data.sqrt()
+    shares, axes = torch.linalg.eigh(scale[:, :, None] * P * scale[:, None, :])
+    weights = axes.square()
+    energy, blame = ((ratio(each, all_but_data)[:, None] @ weights)[:, 0] for each in (state["energy"][some], suspect))
+    eps, steps = method.limits.eps, state["steps"][some, None]
+    blur = 30 * eps * (steps.sqrt() + method.n) + max(FAINTEST, 1e3 * eps**2) * energy * shares
+    return bool(((shares * blame > share) & (1 - shares > blur)).any())
+
+
+def rounding_shows(method: Method, state: State, which: Tensor | slice) -> bool:
+    """P's relative error moves θ by that share of its standard error, which matters only if θ is far smaller still."""
+    if method.form != "covariance" or method.window is not None:
+        return False
+    variances = diagonal(state["P"])[which]
+    inflation = (variances * state["energy"][which]).sum(1)
+    if not (inflation > INFLATED).any():
+        return False
+    theta, rows = state["theta"][which], state["gauges"][which, Gauge.DEGREES]
+    stderr = (variances[..., None] * (state["noise"][which] / rows[:, None])[:, None]).sqrt()
+    lost = ((ROUNDINGS * method.limits.eps * inflation)[:, None, None] * stderr > SHARE * theta.abs()) & (theta != 0)
+    return bool((((inflation > INFLATED) & (rows >= method.n))[:, None] & (2 * lost.sum(1) > method.n)).any())

@@ -1,0 +1,64 @@
+"""The noise, and the doubt about a prediction. docs/uncertainty.md says how each method changes them."""
+
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ..robust import MEDIAN, START
+from ..tensors.branchless import ratio
+from .method import Method
+from .rows import Means, Rows, slot_discounts
+from .state import Gauge, State, fit_of
+
+
+def leverage(method: Method, state: State, x: Tensor, unit: Tensor | float = 1.0) -> Tensor:
+    """The variance (B, p) of the prediction at x (B, p, n), in units of the noise's. `unit` is as in `Rows`."""
+    if not method.bias:
+        return fit_of(method, state).variance(x)
+    mean, unit = Means.of(state["means"], method.n), unit * torch.ones_like(x[..., 0])
+    return fit_of(method, state).variance(x - unit[..., None] * mean.x[:, None]) + unit.square() / mean.mass
+
+
+def _window_residuals(method: Method, state: State) -> tuple[Tensor, Tensor]:
+    """The residual sum of squares (B, m) of the rows in the window, and its degrees of freedom (B, 1)."""
+    rows = Rows.from_stored(state["ring"].flatten(1, 2))
+    x, y, unit = rows.values[..., : method.n], rows.values[..., method.n :], cast(Tensor, rows.unit)
+    discount = slot_discounts(state["rates"], state["steps"] - 1).repeat_interleave(state["ring"].shape[2], 1)
+    discount = discount * ((rows.weight > 0) & (unit != 0))  # A quadratic's rows have no unit, and no residual.
+    weight = discount * rows.weight
+    free = (1 - weight * leverage(method, state, x, unit)).nan_to_num(0, 0, 0).clamp(min=0)
+    if method.bias:
+        mean = Means.of(state["means"][:, None], method.n)
+        x, y = x - unit[..., None] * mean.x, y - unit[..., None] * mean.y
+    degrees = (discount * free).sum(1, True)
+    # With no more rows than parameters, only the prior has left any freedom.
+    enough = (discount > 0).sum(1, True) > method.n + method.bias
+    return (weight[..., None] * (y - x @ state["theta"]).square()).sum(1), degrees * enough
+
+
+def noise_variance(method: Method, state: State) -> Tensor:
+    """(B, m). It is 1, as the cost assumes, until there are more rows than parameters, and always for a classifier."""
+    if "sigma" in state or method.likelihood is not None:
+        return torch.ones_like(state["noise"]) * state.get("sigma", 1) ** 2
+    rss, degrees = state["noise"], state["gauges"][:, Gauge.DEGREES, None]
+    if method.window is not None and method.robust is None:
+        rss, degrees = _window_residuals(method, state)
+    # Equal targets do not show that there is no noise. Allow for one more jump, of the last one's size or else of 1.
+    _, run, jump = state["repeats"].unbind(1)
+    equal = ((run > degrees) & (run > 1)) | ((rss == 0) & (jump == 0))
+    least = torch.where(equal, torch.where(jump > 0, jump, 1).square() / (degrees + 1), 0)
+    guess = torch.ones_like(degrees)
+    if method.robust is not None:  # Its weights start low, and no error counts until they have risen.
+        guess = torch.where(state["median"] != 0, state["median"] / (MEDIAN * START), 1).square()[:, None]
+    return torch.where(degrees > method.limits.floor, torch.maximum(ratio(rss, degrees), least), guess)
+
+
+def predictive_variance(
+    method: Method, state: State, x: Tensor, weight: Tensor | float, elapsed: Tensor | float
+) -> Tensor:
+    """The variance (B, p, m) of the next step's target at x (B, p, n)."""
+    spread = 1 / weight + leverage(method, state, x)
+    if "Q" in state:
+        spread = spread + elapsed * ((x @ state["Q"]) * x).sum(-1)
+    return spread[..., None] * noise_variance(method, state).clamp(min=method.limits.floor)[:, None]

@@ -1,0 +1,27 @@
+"""Brings the fields of an earlier format up to this one. tests/release holds a state of each.
+
+Format 2 adds two columns to `counts`, adds fields that start at zero, and saves `rate`.
+"""
+
+import torch
+
+from ..core.method import Method
+from ..core.state import Count, State, shapes
+
+FORMAT_VERSION = 2
+_NEW_IN_2 = ("repeats", "held", "reach", "anchor")
+
+
+def is_format_1(fields: State) -> bool:
+    """Told from the fields, since a pickle has no version, and a shard may have been given another state's."""
+    return "theta" in fields and "counts" in fields and fields["counts"].shape[-1:] == (Count.PARTIAL,)
+
+
+def from_format_1(method: Method, fields: State) -> State:
+    """The fields to add or replace, with the same batch axes as those given."""
+    counts, like = fields["counts"], fields["theta"]
+    new = {"counts": torch.nn.functional.pad(counts, (0, len(Count) - counts.shape[-1]))}
+    for name, shape in shapes(method).items():
+        if name in _NEW_IN_2 or name.endswith("_low"):
+            new[name] = like.new_zeros((*counts.shape[:-1], *shape))
+    return new
