@@ -98,7 +98,9 @@ def growth():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=10**7)
-    steps = parser.parse_args().steps
+    parser.add_argument("--only", help="run the methods whose name holds this text, and skip the test of growth")
+    args = parser.parse_args()
+    steps = args.steps
     warnings.simplefilter("ignore", t.RLSWarning)
     print(
         "| Method | Steps | Finite, P definite | Worst error after a fault | Memory growth | Guarded |\n"
@@ -106,9 +108,12 @@ if __name__ == "__main__":
         + "|"
     )
     for name, options in METHODS.items():
+        if args.only and args.only not in name:
+            continue
         sound, worst, grown, guarded = soak(options, steps, min(STRETCH, steps // 10))
         print(
             f"| {name} | {steps:,} | {'yes' if sound else '**no**'} | {worst:.3f}× | {grown:.1f} MiB | {guarded:,} |",
             flush=True,
         )
-    growth()
+    if not args.only:
+        growth()
