@@ -133,7 +133,7 @@ class Dense:
             return np.zeros(len(size))
         vote = 0.05 * np.where(size[used] > self.median, 1, -1).mean()
         self.median *= (1 + vote) / (1 - vote)
-        return np.minimum(1, self.robust.threshold * sigma / np.maximum(size, 1e-300)) * ~wild
+        return np.minimum(1, self.robust.threshold * sigma / np.maximum(size, 1e-300)) * (~wild & (size <= 1e5 * sigma))
 
     def update(self, x, y, weight=None, forgetting=None, regularization=None, center=None):
         """Returns the prediction and λ."""

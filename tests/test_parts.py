@@ -113,7 +113,7 @@ def test_huber_shrugs_off_gross_outliers(size, forgetting):
 
 @pytest.mark.parametrize("bias", [False, True])
 @pytest.mark.parametrize("rows", [1, 20])
-@pytest.mark.parametrize("column, place", [("x", 0), ("x", 1), ("x", 9), ("x", 700), ("y", 0), ("y", 1)])
+@pytest.mark.parametrize("column, place", [("x", 0), ("x", 1), ("x", 9), ("x", 700), ("y", 0), ("y", 1), ("y", [1, 2])])
 def test_huber_withstands_a_wild_feature_or_a_wild_first_row(column, place, rows, bias):
     x = 20 + 2 * randn(50, 1000, 1)
     y = x[..., 0] / 2 + 0.1 * randn(50, 1000, seed=1)

@@ -94,7 +94,7 @@ def _factor(method: Method, state: State) -> tuple[Tensor, Tensor]:
 def _check(shards: list[Shard]) -> None:
     if not shards or not all(isinstance(shard, RLS) for shard in shards):
         raise TypeError("merge takes a list of one or more RLS estimators or heads.")
-    first = shards[0]
+    first, columns = shards[0], dict(shards[0].learned_columns())
     for number, shard in enumerate(shards):
         ours, theirs = (
             est.describe_settings() | {"out_features": str(est.out_features), "device": str(est.theta.device)}
@@ -104,6 +104,9 @@ def _check(shards: list[Shard]) -> None:
         state, method = shard.state_fields(), shard.method
         starts = {name: field for name, field in first.state_fields().items() if name in ("theta0", "means0")}
         differing = differing or [f"another {name}" for name in starts if (state[name] != starts[name]).any()]
+        for argument, names in shard.learned_columns().items():
+            if (known := columns.setdefault(argument, names)) != names and set(known) == set(names):
+                differing.append(f"the columns {names} against {known}")
         if differing:
             raise ValueError(f"Shard {number} differs from the first: it has {', '.join(differing)}. Build them alike.")
         _check_unordered(method, state)

@@ -13,6 +13,7 @@ MEDIAN = 0.6745  # The median of |e| for a standard normal e.
 PACE = 0.1  # The most that the scale's logarithm moves in a step.
 START = 1e-3  # The scale's first value, as a share of the first errors.
 GROSS = 5.0  # An error of this many σ says nothing of the noise.
+ABSURD = 1e5  # One of this many gets no weight. Even a tiny one would set the intercept, if it came first.
 WILD = 20.0  # A feature is wild when it moves by this many times its reach,
 FIRST_REACH = 10.0  # which starts at this many times the first move,
 RISE, FALL = 0.5, 0.05  # grows by the first share when a move passes it, and else shrinks by the second.
@@ -37,8 +38,8 @@ class Huber:
     outliers barely move it, and a lasting change raises it geometrically. It starts low, which keeps an outlier among
     the first rows from getting full weight. A forgetting rule sees the errors clipped at threshold · σ.
 
-    Two kinds of row get no weight. One is a lone first row, which there is nothing to judge by. The other has both a
-    gross error and a wild feature, and would tilt the fit however small its weight.
+    Some rows get no weight: a lone first row, which there is nothing to judge by; one with an error of 10⁵σ; and one
+    with both a gross error and a wild feature, which would tilt the fit however small its weight.
     """
 
     threshold: float = 1.345
@@ -60,7 +61,7 @@ class Huber:
         sigma = median.abs()[:, None] / MEDIAN
         gross, limit = size > GROSS * sigma, self.threshold * sigma
         kept, fields = _screen_features(x.detach(), used, gross, state)
-        damping = torch.where(size > limit, ratio(limit, size), 1) * (kept & ~(lone[:, None] & (size > 0)))
+        damping = torch.where(size > limit, ratio(limit, size), 1) * (kept & (size <= ABSURD * sigma * ~lone[:, None]))
         votes = torch.where(size > 0, torch.where(size > median[:, None], 1, -1), 0).sum(1)
         move = PACE / 2 * ratio(votes.to(size.dtype), count)
         fields["median"] = torch.where(lone, -median, median * (1 + move) / (1 - move))

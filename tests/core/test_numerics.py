@@ -162,6 +162,18 @@ def test_a_large_offset_does_not_change_the_slope(build, shift):
     assert_close(est.theta, 2, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The wind-up guard")
+def test_a_held_input_far_from_the_origin_leaves_theta_alone(build):
+    x = randn(build.steps, 2)
+    x[100:] = x[100]
+    y, (near, far) = (
+        x.sum(1) + 0.1 * randn(build.steps, seed=1),
+        (build(2, bias=True, forgetting=0.9) for _ in range(2)),
+    )
+    near.run(x, y), far.run(x + 1e6, y)
+    assert_close(far.theta, near.theta, 0.1)
+
+
 def test_the_prediction_comes_before_the_label(build):
     est = build(1, P0=0.1)
     assert est.update([1.0], 1.0).prediction == 0

@@ -68,6 +68,13 @@ def test_a_right_fit_gets_no_warning(case, options, call):
     assert found == [] or (case == "late" and "window" in options)  # A window cannot tell this from wind-up.
 
 
+def test_no_prior_on_features_that_are_collinear_but_for_rounding():
+    x = randn(500, 2) + 2000
+    x, y = torch.cat([x, x.sum(1, True)], 1), x[:, 0] - x[:, 1] + randn(500, seed=1)
+    (text,) = fit(RLS(3, bias=True, P0=math.inf), x, y)
+    assert "finite P0" in text and fit(RLS(3, bias=True, P0=1e4), x, y) == []
+
+
 WAMPLER_5 = [
     *(7590001, -20479994, 20480063, -20479636, 25231365, -20476094, 20489331, -20460392, 18417449, -20413570),
     *(20591111, -20302844, 18651453, -20077766, 21059195, -19666384, 26348481, -18971402, 22480719, -17866340),

@@ -84,6 +84,14 @@ def test_the_columns_of_targets_and_of_signals_are_checked_too():
             learn(frame[["rooms", "size"]])
 
 
+def test_shards_with_columns_in_another_order_do_not_merge():
+    shards = RLS(2), RLS(2)
+    for shard, columns in zip(shards, (["size", "rooms"], ["rooms", "size"])):
+        shard.run(table()[columns], randn(30))
+    with pytest.raises(ValueError, match="columns"):
+        t.merge(shards)
+
+
 def laid_out(tensor, rng):
     """The same values, strided, transposed, at an offset into their storage, or backward in NumPy."""
     axes = rng.sample(range(tensor.ndim), tensor.ndim)

@@ -66,7 +66,7 @@ class Binding:
         self.table = np.concatenate([np.array(entries, dtype=np.int64), settings.view(np.int64)])
         self.slot_rows = state["ring"].shape[2] if "ring" in state else 0
         self._kernels: dict[tuple[str, int, bool], tuple[Kernel, int]] = {}
-        self.version = 0  # Of θ, as the kernels last left it.
+        self.version = 0  # Of θ, when it was last known to follow from the factor.
         self.short_paths: dict[object, Any] = {}
 
     def _kernel(self, rows: str, share: int, long: bool) -> tuple[Kernel, int]:

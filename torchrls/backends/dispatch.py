@@ -63,6 +63,11 @@ class Engine:
             return "kernel"
         return "blocked" if blocks else "torch"
 
+    def note_solved(self) -> None:
+        """Tell the short paths that θ, as it is now, follows from the factor."""
+        if self._binding is not None:
+            self._binding.version = self.state["theta"]._version
+
     def _kernel_serves(self) -> bool:
         return self.state["theta"].is_cpu and spec.covers(self.method) and available()
 
@@ -106,7 +111,6 @@ class Engine:
                 flags |= binding.advance(part, into, share)
         finally:
             torch.autograd.graph.increment_version(self.evolving)
-            binding.version = self.state["theta"]._version
         if out.P is not None and method.form == "qr":
             factors = out.P.flatten(0, 1)
             factors.copy_(Factor(factors, factors, factors, method.limits).covariance())

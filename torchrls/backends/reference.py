@@ -11,7 +11,7 @@ from ..core.method import Method
 from ..core.rows import Means, Rows, centre, discount_means, slot_discounts, toward
 from ..core.state import FORGOTTEN, Count, Gauge, State, fit_of, penalty_rows, risen, without_low
 from ..core.stream import Step, Stream
-from ..core.tracking import track_energy
+from ..core.tracking import settle_means, track_energy
 from ..forgetting import Directional
 from ..likelihood import INTERCEPT_VARIANCE
 from ..tensors.branchless import pick, push, take, two_sum
@@ -32,11 +32,13 @@ def step(method: Method, old: State, call: Stream, kernels: bool = False) -> tup
 
     With `kernels`, a classifier's loop over its rows is compiled code, through which no gradient flows.
     """
-    new: State = {"steps": old["steps"] + 1}
+    first, new = old, {"steps": old["steps"] + 1}
     if call.elapsed is not None:
         old = old | {"Q": old["Q"] * call.elapsed[:, None, None]}
     data = read(method, old, call, new)
     rate = _choose_rate(method, old, call, data, new)
+    if method.settles and maybe(rate < 1):
+        old = old | {"means": settle_means(method, old, call.x, data.learned, rate)}
     if method.likelihood is None:
         rows = _centre(method, old, data.rows, rate, new)
         energy = rows.energy(method.n)
@@ -61,7 +63,7 @@ def step(method: Method, old: State, call: Stream, kernels: bool = False) -> tup
         new["held"] = old["held"] + outcome.added / discount.clamp(min=FORGOTTEN)
     if method.center is not None:
         new["history"] = push(old["history"], old["steps"], new["theta"])
-    new, active = _accept(method, old, call, data, rate, outcome, new)
+    new, active = _accept(method, first, call, data, rate, outcome, new)
     return new, Step(data.prediction, data.error, rate if method.rule is None else torch.where(active, rate, 1))
 
 

@@ -15,8 +15,8 @@ def check_fits(method: Method, fields: Shapes, device: torch.device) -> None:
     check_room(
         method.size * each + 2 * method.n**2 * method.dtype.itemsize,
         device,
-        f"The state of {method.size:,} estimators with {method.n:,} features",
-        "Use fewer estimators or features, a shorter window or delay, or float32, or shard the fleet over devices.",
+        f"The state of {method.size:,} estimators with {method.n:,} features and {method.m:,} outputs",
+        "Use fewer of them, a shorter window or delay, or float32, or shard the fleet over devices.",
     )
 
 

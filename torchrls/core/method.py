@@ -63,6 +63,11 @@ class Method:
         """Whether the running sums keep what rounding drops from them. Far from the origin, float32 needs that."""
         return self.bias and self.dtype == torch.float32
 
+    @property
+    def settles(self) -> bool:
+        """Whether a mean can stall short of a held input. A window's refit and a low part both prevent that."""
+        return self.bias and self.window is None and not self.compensated
+
     def expected(self, prediction: Tensor) -> Tensor:
         """What y is compared with."""
         return prediction if self.likelihood is None else self.likelihood.mean(prediction)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..tensors.branchless import pick, ratio
 from ..tensors.linalg import diagonal
 from .method import Method
+from .rows import Means
 from .state import Gauge, State, fit_of, penalty_rows
 
 SHARE = 0.02  # Of the information in a direction, that which counts as deciding it.
@@ -25,13 +26,20 @@ def is_due(steps: Tensor, taken: int) -> Tensor:
 
 
 def review(method: Method, state: State, row_by_row: bool) -> str | None:
-    """What decides θ in any of these estimators: "prior" or "guard". None means the data."""
+    """What decides θ in any of these estimators: "prior", "guard" or "collinear". None means the data."""
     gauges, P = state["gauges"], fit_of(method, state).covariance()
     rows, determined = gauges[:, Gauge.DEGREES], diagonal(P).isfinite().all(1)
     ready = determined & (rows >= max(method.n, 4))
     P = pick(ready, P, 0)
     # A stream that has only just begun is given the time that it is plainly about to need.
-    share = (40 / rows).clamp(SHARE, 0.9)[:, None] if row_by_row else torch.full_like(rows, SHARE)[:, None]
+    share = (16 / rows).clamp(SHARE, 0.9)[:, None] if row_by_row else torch.full_like(rows, SHARE)[:, None]
+    if method.diffuse and method.dtype == torch.float64:
+        squares = state["energy"]
+        if method.bias:
+            mean = Means.of(state["means"], method.n)
+            squares = squares + mean.mass * mean.x.square()
+        if (diagonal(P) * squares * method.limits.eps**2 > share / 2).any():
+            return "collinear"
     prior = gauges[:, Gauge.PRIOR, None] * penalty_rows(state).square().sum(1)
     held = gauges[:, Gauge.DISCOUNT, None] * state["held"]
     if "Q" in state:  # A walk wears both away, and its own doubt is not the prior's. Only a small feature is sure.

@@ -6,7 +6,10 @@ from torch import Tensor
 from ..tensors.branchless import last_where, pick, take
 from ..tensors.linalg import diagonal
 from .method import Method
+from .rows import Means
 from .state import State
+
+SLIGHT = 1e-8  # The most that settling may move a mean, squared, over the feature's variance.
 
 
 def track_energy(method: Method, old: State, x: Tensor, used: Tensor, rate: Tensor, added: Tensor) -> State:
@@ -38,3 +41,15 @@ def track_repeats(repeats: Tensor, y: Tensor, used: Tensor) -> Tensor:
     return torch.cat(
         [target, run, torch.where(other > 0, (y.gather(1, (other - 1).clamp(min=0)) - target).abs(), jump)], 1
     )
+
+
+def settle_means(method: Method, old: State, x: Tensor, used: Tensor, rate: Tensor) -> Tensor:
+    """The means, with that of a held feature set to its value once rounding has stopped it from getting any closer.
+
+    The gap would otherwise stay for ever, and read as excitation along a direction that has wound up.
+    """
+    (mass, mean, mean_y), value = Means.of(old["means"], method.n), old["previous"]
+    held, gap = ~((x != value[:, None]) & used[..., None]).any(1), (value - mean).abs()
+    stalled = (gap * (1 - rate[:, None]) <= method.limits.eps * mean.abs()) & (rate[:, None] < 1)
+    settled = held & stalled & (gap.square() * mass <= SLIGHT * old["energy"])
+    return torch.cat([mass, mean + torch.where(settled, value - mean, 0).detach(), mean_y], 1)

@@ -71,6 +71,10 @@ class Stateful(nn.Module):
         """The arguments that a saved state must share with the module that loads it."""
         return dict(self._settings)
 
+    def learned_columns(self) -> Columns:
+        """The column names of each argument that has come as a frame."""
+        return self._columns
+
     def _learned_from(self, columns: Columns) -> None:
         if columns is not self._columns:
             self._columns = columns

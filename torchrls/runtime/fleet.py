@@ -99,6 +99,8 @@ class Fleet(Fields):
     def _note_solved(self) -> None:
         if self.method.form == "qr" and has_values(theta := self.theta):
             self._solved = theta.data_ptr(), theta._version
+            if self._engine is not None:
+                self._engine.note_solved()
 
     def _follow_theta(self, state: State) -> None:
         """θ is solved from the factor, so a value that a user has written to it must reach the factor too."""
@@ -137,7 +139,7 @@ class Fleet(Fields):
         if not self._reviews:
             return
         cause = None
-        if method.default_prior or totals[Count.GUARDED]:
+        if method.default_prior or method.diffuse or totals[Count.GUARDED]:
             which = (taken > 0 if steps is None else is_due(taken, steps)).nonzero()[:, 0]
             which = which if index is None else index[which].unique()
             for some in which.split(max(1, REVIEWED // method.n**2)) if len(which) else ():

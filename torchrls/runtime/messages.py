@@ -21,6 +21,8 @@ MESSAGES: dict[object, str] = {
     "small or nearly collinear. Pass P0=math.inf for plain least squares, or pass a P0 that you mean.",
     "guard": "The features are too nearly collinear for {dtype} in this form, or a row was huge, so the wind-up guard "
     "decides part of θ. {remedy}",
+    "collinear": "Some features are collinear but for rounding, so with no prior θ is arbitrary and may be huge. Drop "
+    "one of them, or pass a finite P0.",
     "rounding": "The covariance form has lost too many digits on these features for θ to be trusted. {remedy}",
 }
 
@@ -49,7 +51,6 @@ def due(totals: list[int]) -> list[Count]:
 def message(what: object, method: Method, fades: bool) -> str:
     """`fades` says whether the regularization can change."""
     changes = ["form='qr'"] * (method.form != "qr") + ["dtype=torch.float64"] * (method.dtype != torch.float64)
-    changes += ["P0=math.inf"] * method.default_prior
-    remedy = f"Use {' and '.join(changes)}." if changes else "Centre the features with bias=True, or drop some."
+    remedy = f"Use {' and '.join(changes)}." if changes else "Drop some features, or use a smaller P0."
     cause = ", where the regularization has faded before the data had full rank" * fades
     return MESSAGES[what].format(or_else=cause, dtype=method.dtype, remedy=remedy)

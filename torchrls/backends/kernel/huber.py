@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ...robust import FALL, FIRST_REACH, GROSS, MEDIAN, PACE, RISE, START, WILD
+from ...robust import ABSURD, FALL, FIRST_REACH, GROSS, MEDIAN, PACE, RISE, START, WILD
 from ..jit.control import Variable, loop, rarely, span, total
 from ..jit.memory import assign
 from ..jit.values import Value, flag, minimum, ratio, real, select, sqrt
@@ -66,7 +66,7 @@ class Huber:
             kept = (weight > 0) & ~(gross & wild.value)
             for i in span(n):
                 assign(anchor, i, data.row(r)[i], kept)
-            damping = select(kept & ~(lone & (size > 0)), select(size > limit, limit / size, 1), 0)
+            damping = select(kept & (size <= select(lone, 0, ABSURD * sigma)), select(size > limit, limit / size, 1), 0)
             count.value += select(size > 0, 1, 0)
             votes.value += select(size > 0, select(size > median, 1, -1), 0)
             typical.value += select((weight > 0) & ~gross, 1, 0)

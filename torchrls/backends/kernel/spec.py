@@ -74,6 +74,7 @@ class Spec(NamedTuple):
     likelihood: str | None
     gaps: bool
     compensated: bool
+    settles: bool
 
     @property
     def one_row(self) -> bool:
@@ -136,6 +137,7 @@ def make_spec(method: Method, state: State, rows: str, shared: bool) -> Spec:
         likelihood=_name(method.likelihood),
         gaps=method.gaps,
         compensated=method.compensated,
+        settles=method.settles,
     )
 
 

@@ -4,10 +4,11 @@ import math
 from typing import Any
 
 from ...core.state import FORGOTTEN, Count, Gauge, Repeat
+from ...core.tracking import SLIGHT
 from ...likelihood import INTERCEPT_VARIANCE
-from ..jit.control import rarely, span, total
+from ..jit.control import Variable, rarely, span, total
 from ..jit.memory import along, assign
-from ..jit.values import Value, maximum, real, select, shrunk
+from ..jit.values import Value, maximum, minimum, real, select, shrunk
 from .data import Data
 from .drift import RandomWalk
 from .group import Group
@@ -51,11 +52,27 @@ class Statistics:
         """Discount the means. Each row is then passed to `centre`, and `end` follows the last."""
         group, means = self.group, self.means
         self.walk, self.added = walk, group.work.tile(group.n)
+        if group.spec.settles:
+            self._settle()
         if means is not None:
             least = 1 / INTERCEPT_VARIANCE if group.spec.likelihood and walk is None else None
             means[0] = means[0] * group.rate if least is None else maximum(means[0] * group.rate, least)
         for i in span(0 if group.spec.one_row else group.n):
             self.added[i] = real(0)
+
+    def _settle(self) -> None:
+        """`tracking.settle_means`."""
+        group, means, previous = self.group, self.means, self.previous
+        assert means is not None and previous is not None
+        stillest = Variable(abs(self.moved[0]))
+        for i in span(1, group.n):
+            stillest.value = minimum(abs(self.moved[i]), stillest.value)
+        with rarely((stillest.value == 0) & (group.rate < 1)):
+            for i in span(group.n):
+                gap = abs(previous[i] - means[1 + i])
+                stalled = (gap * (1 - group.rate) <= group.limits.eps * abs(means[1 + i])) & (group.rate < 1)
+                slight = gap * gap * means[0] <= SLIGHT * self.energy[i]
+                assign(means, 1 + i, previous[i], (self.moved[i] == 0) & stalled & slight)
 
     def centre(self, data: Data, r: Any) -> None:
         """Centre row r if there is an intercept, and take in its energy."""

@@ -3,7 +3,7 @@
 import math
 
 from ... import forgetting, likelihood, robust
-from ...core import review, rows, state
+from ...core import review, rows, state, tracking
 from ...core.state import Count, Gauge
 from ...tensors import linalg
 from ..jit.control import Variable, fence, rarely, repeat, span, total, when
@@ -222,6 +222,6 @@ class Steps:
                 output("P", time, n * n).write(n * n, self.form.U.__getitem__)
 
 
-# All but the first hold constants that the kernel is written with.
-_SOURCES = (__package__, *(each.__name__ for each in (linalg, review, rows, state, forgetting, likelihood, robust)))
-PROGRAM = Program(ARGUMENTS, write, scratch_entries, _SOURCES)
+# These hold constants that the kernel is written with.
+_CONSTANTS = (linalg, review, rows, state, tracking, forgetting, likelihood, robust)
+PROGRAM = Program(ARGUMENTS, write, scratch_entries, (__package__, *(module.__name__ for module in _CONSTANTS)))
