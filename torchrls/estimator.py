@@ -111,16 +111,11 @@ class RLS(Fleet):
         device = torch.empty(0, device=device).device
         # The settings are checked on the CPU, where they have values even if the default device is meta.
         with torch.device("cpu"), fork_safe():
-            others: dict[str, Any] = {
-                "batch_shape": batch_shape,
-                "form": form,
-                "dtype": dtype,
-                "on_invalid": on_invalid,
-            }
-            method = make_method(in_features, out_features, **options | others)
+            options |= {"form": form, "dtype": dtype}
+            method = make_method(in_features, out_features, batch_shape=batch_shape, on_invalid=on_invalid, **options)
             check_fits(method, shapes(method), device)
             constants = make_constants(method, P0, theta0, forgetting, noise)
-            options |= {"form": method.form, "dtype": dtype} | ({} if noise is None else {"noise": noise})
+            options |= {"form": method.form} | ({} if noise is None else {"noise": noise})
             self._settings = {"in_features": str(method.n), "out_features": describe(out_features)}
             self._settings |= {"batch_shape": str(method.batch)} | {name: describe(options[name]) for name in options}
             self._allocate(method, constants, device)
@@ -204,15 +199,13 @@ class RLS(Fleet):
         shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
         if self.method.diffuse and has_values(theta) and (state["factor"].diagonal(0, 1, 2) == 0).any():
             raise ValueError("With P0=inf, θ has no distribution until the data has full rank. Pass a finite P0.")
-        check_room(
-            2 * math.prod(shape) * theta.numel() * theta.itemsize, theta.device, "The sample", "Draw fewer at once."
-        )
+        needed = 2 * math.prod(shape) * theta.numel() * theta.itemsize
+        check_room(needed, theta.device, "The sample", "Draw fewer at once.")
         noise = torch.randn(*shape, *state["theta"].shape, generator=generator, dtype=theta.dtype, device=theta.device)
         with no_autocast(theta):
             noise = cholesky(state["P"]) @ noise if "P" in state else solve_upper(state["factor"], noise)
-            return (state["theta"] + noise * noise_variance(self.method, state).sqrt()[:, None]).reshape(
-                *shape, *theta.shape
-            )
+            draws = state["theta"] + noise * noise_variance(self.method, state).sqrt()[:, None]
+        return draws.reshape(*shape, *theta.shape)
 
     def update(
         self,

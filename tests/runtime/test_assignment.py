@@ -34,6 +34,12 @@ def test_forgetting_can_be_assigned_and_a_checkpoint_carries_it(backend):
     assert model.forgetting == model.estimator.forgetting == 0.9 and "forgetting=0.9" in repr(model)
 
 
+def test_a_name_that_is_no_setting_is_free_to_use():
+    est = RLS(3)
+    est.delay, est.inputs, est.sigma = 2, ["u"], 0.1
+    assert (est.delay, est.inputs, est.sigma) == (2, ["u"], 0.1)
+
+
 def test_cyclic_bounds_hold_across_an_assignment():
     est = RLS(3, P0=1.0, resetting=t.CyclicResetting())
     for k in range(120):

@@ -16,11 +16,11 @@ from .columns import Columns
 from .migrations import FORMAT_VERSION
 from .old_pickles import upgrade
 
-# Arguments that cannot be changed afterwards, and buffers that only repeat them.
+# The arguments of `RLS` that cannot be changed afterwards. Other modules pass them on to one.
 FIXED = {
     *("in_features", "out_features", "batch_shape", "bias", "resetting", "regularization", "center", "robust"),
     *("window", "likelihood", "noise", "form", "backend", "on_invalid", "sync", "device", "dtype"),
-    *("delay", "grid", "na", "nb", "nk", "inputs", "outputs", *CONSTANTS),
+    *("P0", "theta0"),
 }
 
 
@@ -57,12 +57,18 @@ class Stateful(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "forgetting":
             self._set_forgetting(value)
-        elif name in FIXED and "_settings" in self.__dict__ and "_is_replica" not in self.__dict__:
+        elif self._is_fixed(name):
             raise AttributeError(
                 f"{name} is fixed once a {type(self).__name__} is built. Build another with that value."
             )
         else:
             super().__setattr__(name, value)
+
+    def _is_fixed(self, name: str) -> bool:
+        settings = self.__dict__.get("_settings")
+        if settings is None or "_is_replica" in self.__dict__:  # DataParallel assigns a replica's buffers.
+            return False
+        return name in FIXED or name in settings or (name in CONSTANTS and name in self._buffers)
 
     def _set_forgetting(self, value: Any) -> None:
         raise AttributeError("An ensemble chooses among the λs that it was built with. Build another with new ones.")

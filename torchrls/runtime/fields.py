@@ -38,15 +38,13 @@ class Fields(Estimator):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         # λ is saved for each estimator, like the fields, so that a saved fleet can be cut into shards.
-        destination[prefix + "rate"] = (
-            self.get_buffer("rate").expand(self.method.size).reshape(self.method.batch).clone()
-        )
+        rate = self.get_buffer("rate").expand(self.method.size)
+        destination[prefix + "rate"] = rate.reshape(self.method.batch).clone()
 
     def _as_buffers(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
         if is_format_1(saved):
-            return (
-                saved | from_format_1(self._with_outputs(saved), saved) | {"rate": self._built_rate.to(saved["theta"])}
-            )
+            rate = self._built_rate.to(saved["theta"])
+            return saved | from_format_1(self._with_outputs(saved), saved) | {"rate": rate}
         if "rate" not in saved or saved["rate"].shape != self.method.batch:
             return saved
         rate = saved["rate"].flatten()
@@ -55,7 +53,7 @@ class Fields(Estimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if is_format_1(self.state_fields()):
+        if is_format_1(dict(self.named_buffers(recurse=False))):
             self._built_rate = self.get_buffer("rate").clone()
             self._store(from_format_1(self.method, self.state_fields()) | {"rate": self._built_rate})
 

@@ -78,9 +78,8 @@ class ARX(Stateful):
     def _check_room(self, steps: int, what: str, remedy: str) -> None:
         """For a few copies of the signals over `steps` steps."""
         s, like = self._structure, self.estimator.theta
-        check_room(
-            4 * steps * self.estimator.method.size * (s.outputs + s.inputs) * like.itemsize, like.device, what, remedy
-        )
+        entries = steps * self.estimator.method.size * (s.outputs + s.inputs)
+        check_room(4 * entries * like.itemsize, like.device, what, remedy)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={text}" for name, text in self._settings.items() if text not in ("None", "[]"))
@@ -208,12 +207,8 @@ class ARX(Stateful):
 
     def _roll(self, history: Tensor, steps: int, u: Tensor | None) -> Tensor:
         s = self._structure
-        if (
-            readable(history)
-            and s.na
-            and history.numel()
-            and (radius := float(self.poles().abs().max())) > 2 ** (1 / max(1, steps))
-        ):
+        radius = float(self.poles().abs().max()) if readable(history) and s.na and history.numel() else 0
+        if radius > 2 ** (1 / max(1, steps)):
             warn(
                 f"A model is unstable, with a pole of size {radius:.4g}, so its output diverges over {steps} steps. "
                 "poles() shows which. Look less far ahead, or fit more samples, fewer lags or a difference."
