@@ -80,6 +80,7 @@ class Wear(IntEnum):
     PEAK = 2  # The largest ‖θ‖² since then.
 
 
+COUNTS = tuple(Count)  # On torch 2.9, torch.compile cannot iterate over the enum itself.
 WARNED = (Count.SKIPPED, Count.SINGULAR, Count.PARTIAL, Count.WOUND_UP)
 FORGOTTEN = 1e-3  # Once the λs multiply to less than this, a guard is taken to be acting on wind-up.
 
@@ -179,4 +180,4 @@ def overwrite(state: State, fields: State, where: Tensor | None = None) -> None:
 
 def risen(counts: Tensor, rises: dict[Count, Tensor]) -> Tensor:
     none = torch.zeros_like(counts[:, 0])
-    return counts + torch.stack([rises.get(what, none) for what in Count], 1)
+    return counts + torch.stack([rises.get(what, none) for what in COUNTS], 1)
