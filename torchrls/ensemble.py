@@ -172,6 +172,9 @@ class Ensemble(Estimator):
         bias = intercept(**state) if "means" in state else torch.zeros_like(theta[:, 0])
         return torch.cat([theta, bias[:, None]], 1).unflatten(0, (-1, len(self.grid)))
 
+    def _set_forgetting(self, value: Any) -> None:
+        raise AttributeError("An ensemble chooses among the λs that it was built with. Build another with new ones.")
+
     def model_fields(self) -> State:
         mixed = (self.weights.reshape(-1, len(self.grid), 1, 1) * self._each_model()).sum(1)
         return {"theta": mixed[:, :-1], "means": nn.functional.pad(mixed[:, -1], (mixed.shape[1], 0))}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .checks.settings import between
-from .tensors.branchless import last_where, pick, ratio, root, take
+from .tensors.branchless import last_row, pick, ratio, root
 
 MEDIAN = 0.6745  # The median of |e| for a standard normal e.
 PACE = 0.1  # The most that the scale's logarithm moves in a step.
@@ -76,6 +76,5 @@ def _screen_features(
     reach = torch.where(state["reach"] > 0, state["reach"], FIRST_REACH * _harmonic_mean(moves))
     kept = used & ~(gross & (moves > WILD * reach[:, None]).any(-1))
     moved, passed = ((moves > least).sum(1).to(x.dtype) for least in (0, reach[:, None]))
-    last = last_where(kept)
-    anchor = torch.where(last > 0, take(x, (last - 1).clamp(min=0))[:, 0], state["anchor"])
+    anchor = last_row(x, kept, state["anchor"])
     return kept, {"reach": reach * (1 + ratio((RISE + FALL) * passed - FALL * moved, moved)), "anchor": anchor}

@@ -74,8 +74,7 @@ class Engine:
     def run(self, stream: Stream, record: tuple[str, ...] = (), share: int = 1) -> Result:
         """Take the steps. With `share`, the stream has one column for each run of that many estimators."""
         if stream.elapsed is not None and "Q" not in self.state:
-            stream = stream if share == 1 else stream.map(lambda field: field.repeat_interleave(share, 1))
-            stream, share = stream.discounted(self.method, self.state), 1
+            stream, share = stream.repeated(share).discounted(self.method, self.state), 1
         like, out = self.state["theta"], empty_results(self.method, self.state, stream, record, share)
         if out.error.numel() == 0:
             return Result(out, False)
@@ -84,7 +83,7 @@ class Engine:
             return self._run_kernel(stream, out, share)
         with torch.no_grad(), no_autocast(like):
             for part, into in self._slices(stream, out, self._length(backend, stream)):
-                self._advance(backend, part if share == 1 else part.map(lambda f: f.repeat_interleave(share, 1)), into)
+                self._advance(backend, part.repeated(share), into)
         return Result(out, True)
 
     def _length(self, backend: str, stream: Stream) -> int:

@@ -28,6 +28,11 @@ def _downdate_factor(taken: Tensor, margin: float) -> tuple[Tensor, Tensor, Tens
     return factor, share.sqrt(), singular
 
 
+def _regular(U: Tensor) -> Tensor:
+    """U with ones for its zero pivots, so that it can be solved against."""
+    return U + torch.diag_embed((diagonal(U) == 0).to(U.dtype))
+
+
 class _Compensated:
     low: dict[str, Tensor]  # What rounding has dropped from each field. It is empty if that is not kept.
 
@@ -140,11 +145,8 @@ class Factor(_Compensated):
 
     def fields(self) -> dict[str, Tensor]:
         # A coordinate that nothing determines yet keeps its value.
-        theta = solve_upper(self._regular(), pick(diagonal(self.U) == 0, self.theta, self.z))
+        theta = solve_upper(_regular(self.U), pick(diagonal(self.U) == 0, self.theta, self.z))
         return {"theta": theta, "factor": self.U, "rotated": self.z} | self._low_fields()
-
-    def _regular(self) -> Tensor:
-        return self.U + torch.diag_embed((diagonal(self.U) == 0).to(self.U.dtype))
 
     def forget(self, rate: Tensor) -> None:
         scale = root(rate)[:, None, None]
@@ -164,7 +166,7 @@ class Factor(_Compensated):
         With W = xU⁻¹ and (I + E)ᵀ(I + E) = I + WᵀW, the new factor is U + EU.
         """
         eye = identity(U)
-        white = solve_lower((U + torch.diag_embed((diagonal(U) == 0).to(U.dtype))).mT, scaled[..., : self.n].mT)
+        white = solve_lower(_regular(U).mT, scaled[..., : self.n].mT)
         small = (white.square().sum((1, 2)) < 1) & (diagonal(U) != 0).all(-1)
         self.low = {name: pick(small, low, 0) for name, low in self.low.items()}
         if not maybe(small):
@@ -205,14 +207,14 @@ class Factor(_Compensated):
 
     def remove(self, rows: Rows) -> Tensor:
         scaled = rows.scaled()
-        white = solve_lower(self._regular().mT, scaled[..., : self.n].mT)
+        white = solve_lower(_regular(self.U).mT, scaled[..., : self.n].mT)
         factor, share, singular = _downdate_factor(white @ white.mT, self.limits.margin)
         self.U = factor.mT @ self.U
         self.z = solve_lower(factor, self.z - share.square() * (white @ scaled[..., self.n :]))
         return singular
 
     def add_linear(self, linear: Tensor) -> None:
-        self.z = self.z + pick(diagonal(self.U) != 0, solve_lower(self._regular().mT, linear), 0)
+        self.z = self.z + pick(diagonal(self.U) != 0, solve_lower(_regular(self.U).mT, linear), 0)
 
     def add_process_noise(self, Q: Tensor) -> None:
         # (P + Q)⁻¹ = Uᵀ(I + UQUᵀ)⁻¹U. Factoring the middle from its last row up keeps U upper triangular.
@@ -234,7 +236,7 @@ class Factor(_Compensated):
 
     def covariance(self) -> Tensor:
         """P, or infinite variances while the data has not determined every coordinate."""
-        half = solve_upper(self._regular(), identity(self.U))
+        half = solve_upper(_regular(self.U), identity(self.U))
         unknown = torch.diag_embed(torch.full_like(diagonal(half), torch.inf))
         return pick((diagonal(self.U) != 0).all(-1), symmetric(half @ half.mT), unknown)
 
@@ -242,11 +244,11 @@ class Factor(_Compensated):
         return self.U @ vectors
 
     def variance(self, x: Tensor) -> Tensor:
-        white = solve_lower(self._regular().mT, x.mT)
+        white = solve_lower(_regular(self.U).mT, x.mT)
         return torch.where((diagonal(self.U) != 0).all(-1, True), white.square().sum(1), torch.inf)
 
     def gram(self, x: Tensor) -> Tensor:
-        white = solve_lower(self._regular().mT, x.mT)
+        white = solve_lower(_regular(self.U).mT, x.mT)
         return white.mT @ white
 
 

@@ -53,13 +53,13 @@ def review(method: Method, state: State, row_by_row: bool) -> str | None:
 
 def _decides(method: Method, state: State, P: Tensor, suspect: Tensor, all_but_data: Tensor, share: Tensor) -> bool:
     """Whether the information `suspect` (B, n) has more than its `share` in a direction that the data excites."""
-    large = diagonal(P) * suspect > share / 2
-    if not (some := large.any(1)).any():
+    own = diagonal(P) * suspect
+    if not (some := (own > share / 2).any(1)).any():
         return False
-    P, suspect, all_but_data, share, large = (each[some] for each in (P, suspect, all_but_data, share, large))
+    P, suspect, all_but_data, share, own = (each[some] for each in (P, suspect, all_but_data, share, own))
     # The data has moved θ along such a direction. Along one that it does not excite, the terms of this sum cancel.
     pull = suspect[..., None] * (state["theta"] - state["theta0"])[some]
-    if (large & (diagonal(P) * suspect > share) & ((P @ pull).abs() > 0.2 * (P.abs() @ pull.abs())).any(-1)).any():
+    if ((own > share) & ((P @ pull).abs() > 0.2 * (P.abs() @ pull.abs())).any(-1)).any():
         return True
     if method.n > WIDEST or method.resetting is not None or method.drift is not None:
         return False

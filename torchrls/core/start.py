@@ -229,6 +229,7 @@ def after_new_theta(method: Method, state: State) -> State:
     """Make a factor's Uθ agree with θ, in the estimators where they differ by more than rounding."""
     U, theta, z = state["factor"], state["theta"], state["rotated"]
     slack = 64 * (method.n + 1) * method.limits.eps * (U.abs() @ theta.abs()) + method.limits.floor
-    differs = ((U @ theta - z).abs() > slack).flatten(1).any(1)
+    rotated = U @ theta
+    differs = ((rotated - z).abs() > slack).flatten(1).any(1)
     low = {"rotated_low": pick(~differs, state["rotated_low"], 0)} if method.compensated else {}
-    return {"rotated": pick(differs, U @ theta, z)} | low
+    return {"rotated": pick(differs, rotated, z)} | low

@@ -49,6 +49,10 @@ class Stream(NamedTuple):
     def map(self, change: Callable[[Tensor], Tensor]) -> Stream:
         return Stream(*[None if field is None else change(field) for field in self])  # type: ignore[arg-type]
 
+    def repeated(self, times: int) -> Stream:
+        """With each column given to that many estimators."""
+        return self if times == 1 else self.map(lambda field: field.repeat_interleave(times, 1))
+
     def during(self, time: int | slice, dtype: torch.dtype) -> Stream:
         """Some of the steps, in the state's dtype."""
         part = self.map(lambda field: field[time].to(dtype))

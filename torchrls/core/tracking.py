@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..tensors.branchless import last_where, pick, take
+from ..tensors.branchless import last_row, last_where
 from ..tensors.linalg import diagonal
 from .method import Method
 from .rows import Means
@@ -12,13 +12,16 @@ from .state import State
 SLIGHT = 1e-8  # The most that settling may move a mean, squared, over the feature's variance.
 
 
+def _moved(old: State, x: Tensor, used: Tensor) -> Tensor:
+    """The features (B, n) that differ from their previous value in some used row."""
+    return ((x != old["previous"][:, None]) & used[..., None]).any(1)
+
+
 def track_energy(method: Method, old: State, x: Tensor, used: Tensor, rate: Tensor, added: Tensor) -> State:
     """Each feature's discounted sum of squares, held while the feature is dead or stuck. It is the guard's scale."""
     new, moved = {}, added > 0
     if method.bias:
-        moved = ((x != old["previous"][:, None]) & used[..., None]).any(1)
-        last = (last_where(used) - 1).clamp(min=0)
-        new["previous"] = pick(used.any(1), take(x, last)[:, 0], old["previous"])
+        moved, new["previous"] = _moved(old, x, used), last_row(x, used, old["previous"])
     # A random walk does not discount, but it caps the information that can outlast a step.
     before = old["energy"] / (1 + old["energy"] * diagonal(old["Q"])) if "Q" in old else old["energy"]
     energy = rate[:, None] * before + added
@@ -49,7 +52,7 @@ def settle_means(method: Method, old: State, x: Tensor, used: Tensor, rate: Tens
     The gap would otherwise stay for ever, and read as excitation along a direction that has wound up.
     """
     (mass, mean, mean_y), value = Means.of(old["means"], method.n), old["previous"]
-    held, gap = ~((x != value[:, None]) & used[..., None]).any(1), (value - mean).abs()
+    held, gap = ~_moved(old, x, used), (value - mean).abs()
     stalled = (gap * (1 - rate[:, None]) <= method.limits.eps * mean.abs()) & (rate[:, None] < 1)
     settled = held & stalled & (gap.square() * mass <= SLIGHT * old["energy"])
     return torch.cat([mass, mean + torch.where(settled, value - mean, 0).detach(), mean_y], 1)

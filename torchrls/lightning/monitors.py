@@ -126,10 +126,8 @@ class CovarianceMonitor(_Monitor):
 
     def _wound_up(self, estimator: RLS | Ensemble, found: Diagnostics) -> Tensor:
         """Of an ensemble's candidates, only the leading one counts."""
-        fleet, wound_up = (
-            inner(estimator),
-            inner(estimator).get_buffer("counts")[..., [Count.WOUND_UP, Count.SINGULAR]].any(-1),
-        )
+        fleet = inner(estimator)
+        wound_up = fleet.get_buffer("counts")[..., [Count.WOUND_UP, Count.SINGULAR]].any(-1)
         if fleet.method.resetting is None and (P0 := fleet.state_fields().get("P0")) is not None:
             start = P0.abs().sum(-1).amax(-1).expand(wound_up.numel()).reshape(wound_up.shape)
             wound_up |= found.eig_max > self.windup * start

@@ -71,7 +71,8 @@ class Stateful(nn.Module):
         return name in FIXED or name in settings or (name in CONSTANTS and name in self._buffers)
 
     def _set_forgetting(self, value: Any) -> None:
-        raise AttributeError("An ensemble chooses among the λs that it was built with. Build another with new ones.")
+        """What `module.forgetting = value` does."""
+        raise NotImplementedError
 
     def describe_settings(self) -> dict[str, str]:
         """The arguments that a saved state must share with the module that loads it."""

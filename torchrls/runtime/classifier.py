@@ -51,7 +51,8 @@ class Classifier(Estimator):
                 "With one output or a batch_shape, probabilities needs likelihood='softmax' or 'bernoulli'."
             )
         check_columns(self._columns, x=x)
-        scores = Query(method, self.model_fields(), x).mean()
+        model = self.model_fields()
+        scores = Query(method, model, x).mean()
         if method.likelihood is not None:
             return method.likelihood.mean(scores)
         if self._sample is None:
@@ -59,7 +60,6 @@ class Classifier(Estimator):
                 warn(NOT_CALIBRATED)
             return scores.softmax(-1)
         with no_autocast(self.theta):
-            model = self.model_fields()
             sharpness = self._sample.sharpness(method, self.leading_fields(), lambda x: Query(method, model, x).mean())
         return (scores * sharpness).softmax(-1)
 
@@ -73,7 +73,7 @@ class Classifier(Estimator):
         classes = targets.shape[-1] if labelled else method.m
         if self._may_hold_logits and has_values(y) and y.numel():
             self._may_hold_logits = False
-            if labelled or (_one_hot(y) if method.m > 1 else not y.is_floating_point() and (y == y.bool()).all()):
+            if labelled or (_is_one_hot(y) if method.m > 1 else not y.is_floating_point() and (y == y.bool()).all()):
                 warn(LABELS_ON_LOGITS)
         with self._grown_to(classes) if classes > method.m else contextlib.nullcontext():
             step = call(x, targets, **options)
@@ -138,7 +138,7 @@ class Classifier(Estimator):
         """Offer the rows of a call to the sample that `probabilities` is calibrated on."""
         method, weight, mask = self.method, options.get("weight"), options.get("mask")
         if not labelled:
-            other = ~_one_hot(y)
+            other = ~_is_one_hot(y)
             self._regresses = bool(largest(other.byte()) if self._synced else other)
             if self._regresses:
                 return
@@ -174,6 +174,6 @@ class Classifier(Estimator):
             self._sample = None if rows is None or count is None else Sample(rows.to(self.method.dtype), int(count))
 
 
-def _one_hot(y: Tensor) -> Tensor:
+def _is_one_hot(y: Tensor) -> Tensor:
     """Whether every row is, but for those with NaN."""
     return (((y == 0) | (y == 1)).all(-1) & (y.sum(-1) == 1) | y.isnan().any(-1)).all()

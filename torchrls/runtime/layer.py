@@ -17,7 +17,7 @@ from ..tensors.read_only import read_only
 from ..tensors.tracing import exporting, has_values
 from .classifier import Classifier
 from .columns import Columns, check_columns
-from .ranks import join_rows, keep_buffers_local, several_ranks
+from .ranks import join_rows, keep_buffers_local
 
 Head = TypeVar("Head", bound="Layer")
 
@@ -120,7 +120,7 @@ class Layer(Classifier):
             raise ValueError("Rows that are in no step could never leave a window. Pass them to update instead.")
         check_columns(self._columns, x=features)
         rows = Query(self.method, self.model_fields(), features).rows.detach()
-        if self.run_options.sync and several_ranks():
+        if self._synced:
             rows = join_rows(Stream(rows[None], rows[None, ..., :0]), self.method.dtype)[0].x[0]
         if has_values(rows) and not (rows.square().sum(-1) < self.method.limits.largest).all():
             raise ValueError("The features hold NaN, infinity or an overflow. Leave those rows out.")

@@ -9,6 +9,7 @@ from ..checks.arrays import as_real
 from ..checks.settings import whole
 from ..checks.warning import warn
 from ..core.capacity import check_room
+from ..core.rows import missing
 from ..core.stream import Step
 from ..estimator import RLS
 from ..inputs.options import as_mask
@@ -139,7 +140,7 @@ class ARX(Stateful):
             rows = pick(present, rows, torch.nan)
             ahead = torch.arange(s.depth, device=line.device).reshape(-1, *[1] * len(self._batch))
             latest = line.take_along_dim((ahead + present.sum(0))[..., None], 0)
-        use = ~(rows.isnan().any(-1) | target.isnan().all(-1))
+        use = ~missing(rows, target)
         if self.estimator.run_options.on_invalid == "raise" and present is None:
             use = use | signals.isnan().any(-1)
         if self.estimator.method.gaps:  # Time passes from the first row on.

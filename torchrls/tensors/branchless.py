@@ -42,6 +42,12 @@ def last_where(where: Tensor) -> Tensor:
     return (where * positions.reshape(-1, *[1] * (where.ndim - 2))).amax(1, True)
 
 
+def last_row(rows: Tensor, where: Tensor, otherwise: Tensor) -> Tensor:
+    """The last of each estimator's `rows` (B, q, width) that `where` marks, or `otherwise` if it marks none."""
+    last = last_where(where)
+    return torch.where(last > 0, take(rows, (last - 1).clamp(min=0))[:, 0], otherwise)
+
+
 def two_sum(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """The rounded sum, and what rounding dropped (Knuth)."""
     total = first + second
