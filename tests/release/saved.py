@@ -83,6 +83,13 @@ KINDS = {
     "ensemble_head": (lambda: network(ensemble=True, **GRID), through),
     "arx": (lambda: ARX(2, [1, 2], [0, 1], inputs=2, batch_shape=(2,), forgetting=0.95), plants),
 }
+KINDS |= {  # Since format 2.
+    "softmax_head": (
+        lambda: t.RLSHead.from_linear(network(ensemble=True)[2].to_linear(), likelihood="softmax"),
+        classes,
+    ),
+    "known_noise": (lambda: t.RLS(3, bias=True, noise=0.1, on_invalid="gap", window=5), gaps),
+}
 
 
 def others():

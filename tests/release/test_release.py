@@ -12,36 +12,41 @@ from cases import assert_same
 import torchrls as t
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning.*", "ignore::FutureWarning")
-FOLDER = pathlib.Path(__file__).with_name("format_1")
-EXPECTED = torch.load(FOLDER / "expected.pt")
+FIRST, SECOND = (pathlib.Path(__file__).with_name(f"format_{number}") for number in (1, 2))
+EXPECTED = {folder: torch.load(folder / "expected.pt") for folder in (FIRST, SECOND)}
+EVERY_SAVED = pytest.mark.parametrize(
+    "folder, name",
+    [(folder, name) for folder in EXPECTED for name in EXPECTED[folder]["resumed"]],
+    ids=lambda value: getattr(value, "name", value),
+)
 
 
-@pytest.fixture
-def pickles():
-    return torch.load(FOLDER / "pickles.pt", weights_only=False)
+@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+def pickles(request):
+    return torch.load(request.param / "pickles.pt", weights_only=False)
 
 
-def assert_resumes(name, module):
+def assert_resumes(folder, name, module):
     predictions = saved.KINDS[name][1](module, slice(saved.SAVED_AT, None))
     tolerance = 1e-4 if name in ("float32", "head", "ensemble_head") else 1e-9
-    torch.testing.assert_close(predictions, EXPECTED["resumed"][name], atol=tolerance, rtol=0)
+    torch.testing.assert_close(predictions, EXPECTED[folder]["resumed"][name], atol=tolerance, rtol=0)
 
 
-@pytest.mark.parametrize("name", saved.KINDS)
-def test_a_state_dict_resumes(name):
+@EVERY_SAVED
+def test_a_state_dict_resumes(folder, name):
     module = saved.KINDS[name][0]()
-    module.load_state_dict(torch.load(FOLDER / "state_dicts.pt")[name])
-    assert_resumes(name, module)
+    module.load_state_dict(torch.load(folder / "state_dicts.pt")[name])
+    assert_resumes(folder, name, module)
 
 
-@pytest.mark.parametrize("name", saved.KINDS)
-def test_a_pickled_module_resumes_and_can_be_saved_again(name, pickles, tmp_path):
-    module, fresh = pickles[name], saved.KINDS[name][0]()
+@EVERY_SAVED
+def test_a_pickled_module_resumes_and_can_be_saved_again(folder, name, tmp_path):
+    module, fresh = torch.load(folder / "pickles.pt", weights_only=False)[name], saved.KINDS[name][0]()
     fresh.load_state_dict(module.state_dict())
     assert repr(module) == repr(fresh)
     torch.save(module, tmp_path / "again.pt")
     assert_same(torch.load(tmp_path / "again.pt", weights_only=False).state_dict(), fresh.state_dict())
-    assert_resumes(name, module)
+    assert_resumes(folder, name, module)
 
 
 def test_a_pickle_keeps_what_no_state_dict_holds(pickles):
@@ -63,7 +68,8 @@ def test_results_states_and_callbacks_unpickle(pickles):
 
 
 def test_the_program_gives_the_same_results():
-    found, expected = program.results(), dict(EXPECTED["program"])
+    found, expected = program.results(), dict(EXPECTED[FIRST]["program"])
+    torch.testing.assert_close(found, EXPECTED[SECOND]["program"], atol=1e-7, rtol=1e-7)
     # That release's Huber trusted a lone first row. Leaving it out moves the errors for as long as it is remembered.
     huber = 14
     assert (found["parts"].pop(huber) - expected["parts"][huber]).abs().max() < 0.2
@@ -72,7 +78,7 @@ def test_the_program_gives_the_same_results():
 
 
 def test_a_saved_fleet_can_be_cut_into_shards():
-    old = safetensors.torch.load_file(FOLDER / "methods.safetensors")
+    old = safetensors.torch.load_file(FIRST / "methods.safetensors")
     whole, old = t.RLS(3, batch_shape=(5,)), {key[6:]: value for key, value in old.items() if key.startswith("plain.")}
     whole.load_state_dict(old)
     for state in (old, whole.state_dict()):
