@@ -80,7 +80,8 @@ def snapshot(module):
 def assert_same(first, second, but=()):
     """Two state dicts are equal bit for bit."""
     assert first.keys() == second.keys()
-    assert [name for name in first if name not in but and not torch.equal(first[name], second[name])] == []
+    differing = [name for name in first if name not in but and not torch.equal(first[name], second[name])]
+    assert not differing, differing
 
 
 def python(code, *arguments, **environment):

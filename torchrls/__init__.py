@@ -1,7 +1,10 @@
 """Recursive least squares for PyTorch: exact, batched and fast."""
 
+import torch as _torch
+
 from . import functional, sysid
 from .center import Averaged, Lagged
+from .checks.part import Part as _Part
 from .checks.warning import RLSWarning
 from .core.diagnostics import Diagnostics
 from .core.stream import Step
@@ -14,6 +17,7 @@ from .regularization import Fading, RankOneFading
 from .resetting import CyclicResetting, ExponentialResetting
 from .robust import Huber
 from .runtime.old_pickles import forward_old_names as _forward_old_names
+from .runtime.wrappers import protect_estimators as _protect_estimators
 
 __version__ = "0.2.0"
 
@@ -42,3 +46,8 @@ __all__ = [
 ]
 
 _forward_old_names()
+_protect_estimators()
+# A checkpoint that holds parts among its hyperparameters then loads with weights_only=True.
+_torch.serialization.add_safe_globals(
+    [each for each in map(globals().get, __all__) if isinstance(each, type) and issubclass(each, _Part)]
+)

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from .checks.part import Part
 from .checks.settings import whole
 from .tensors.branchless import ages, pick
 
 
 @dataclass(frozen=True)
-class Center:
+class Center(Part):
     """Chooses α_k from the latest `steps` estimates. Subclass it to write your own."""
 
     steps: int

@@ -28,6 +28,7 @@ from .inputs.query import Query
 from .inputs.steps import parse
 from .resetting import LOOSE, CyclicResetting, ExponentialResetting
 from .runtime.columns import check_columns
+from .runtime.export import as_linear
 from .runtime.interface import Estimator
 from .runtime.layer import Layer
 from .runtime.ranks import join_rows, keep_buffers_local, own_rows, several_ranks
@@ -35,7 +36,7 @@ from .tensors.branchless import pick
 from .tensors.contexts import fork_safe, no_autocast
 from .tensors.linalg import diagonal
 from .tensors.read_only import read_only
-from .tensors.tracing import has_values
+from .tensors.tracing import exporting_to_onnx, has_values, uncompiled
 
 FORGETTING = (1.0, 0.9997, 0.999, 0.997, 0.99, 0.98, 0.95, 0.9)
 SLICE = 2**18  # Candidates' predictions held at once.
@@ -103,8 +104,7 @@ class Ensemble(Estimator):
         options |= {"theta0": theta0, "sync": None if sync is None else False}
         self.candidates = RLS(n, out_features, batch_shape=batch, P0=priors, forgetting=rates.expand(batch), **options)
         self._settings = {"grid": str(self.grid), "delay": str(self.delay), "batch_shape": str(outer)}
-        self._put("loss", self.candidates.theta.new_full(batch, self._first_loss))
-        self._put("past", self._first_past())
+        self._start_mixing()
 
     @classmethod
     def from_linear(cls, linear: nn.Linear, **options: Any) -> Ensemble:
@@ -199,6 +199,8 @@ class Ensemble(Estimator):
         """The mixed prediction at x, of shape (*batch, ..., n)."""
         if index is not None:
             raise TypeError("An ensemble takes no index. Use mask, or a fleet of plain RLS estimators.")
+        if exporting_to_onnx() and not self.method.batch:
+            return as_linear(self, x)
         if not torch.compiler.is_compiling():
             keep_buffers_local(self)
         check_columns(self._columns, x=x)
@@ -226,6 +228,8 @@ class Ensemble(Estimator):
             return self._call(True, x, y, weight=weight, mask=mask, elapsed=elapsed)
 
     def _call(self, timed: bool, x: Any, y: Any, **options: Any) -> Step:
+        if torch.compiler.is_compiling() and self.synced:
+            return uncompiled(self._call, timed, x, y, **options)
         method, count, mine, binding = self.method, len(self.grid), None, None
         columns = check_columns(self._columns, x=x, y=y)
         stream, layout = parse(method, self._device, method.batch, timed, x, y, **options)
@@ -265,7 +269,7 @@ class Ensemble(Estimator):
 
     def _mix(self, stream: Stream, each: Step) -> tuple[Tensor, Tensor]:
         """The mixed predictions and λs of the candidates' steps. Their errors go to the losses."""
-        loss, rates = self.loss.view(-1, len(self.grid)), self.candidates.get_buffer("rate")[: len(self.grid)]
+        loss, rates = self.loss.view(-1, len(self.grid)), self.candidates.own_buffers()["rate"][: len(self.grid)]
         kernel = true_name(self.run_options.backend) in ("auto", "kernel")
         mixed, rate = mixing.mix(loss, rates, each, _counted(stream), self.method.limits.largest, kernel)
         return mixed.view(stream.y.shape), rate
@@ -279,12 +283,21 @@ class Ensemble(Estimator):
         self.loss.copy_(pick(~where, self.loss, self._first_loss))
         self.past.copy_(pick(where, self._first_past(), self.past))
 
-    def anchor_bias(self, bias: Tensor) -> None:
-        self.candidates.anchor_bias(bias)
-        self.reset()
+    def _start_mixing(self) -> None:
+        self._put("loss", self.candidates.theta.new_full(self.candidates.batch_shape, self._first_loss))
+        self._put("past", self._first_past())
 
-    def scale_prior(self, variances: Tensor) -> None:
-        self.candidates.scale_prior(variances)
+    def start_afresh(self) -> None:
+        self.candidates.start_afresh()
+        self._start_mixing()
+
+    def start_from(self, weight: Tensor, bias: Tensor | None, prior: Tensor | None = None) -> None:
+        multiples = [P0 for _, P0 in self.grid] * self.method.size
+        self.candidates.start_from(
+            weight, bias, None if prior is None else prior.new_tensor(multiples)[:, None] * prior
+        )
+        self._start_mixing()
+        self.reset()
 
     def add_information(self, x: Tensor) -> None:
         self.candidates.add_information(x.repeat_interleave(len(self.grid), 0))

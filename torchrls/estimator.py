@@ -27,14 +27,15 @@ from .inputs.steps import parse, parse_quadratic
 from .regularization import Regularization
 from .resetting import Resetting
 from .robust import Huber
-from .runtime.checkpoints import describe
 from .runtime.columns import check_columns
+from .runtime.export import as_linear
 from .runtime.fleet import Fleet
 from .runtime.ranks import keep_buffers_local
+from .runtime.stateful import describe
 from .tensors.contexts import fork_safe, no_autocast
 from .tensors.linalg import cholesky, solve_upper
 from .tensors.read_only import read_only
-from .tensors.tracing import has_values
+from .tensors.tracing import exporting_to_onnx, has_values, uncompiled
 
 _is_compiling = torch.compiler.is_compiling
 
@@ -136,7 +137,7 @@ class RLS(Fleet):
     @property
     def forgetting(self) -> Any:
         """λ, as a number or a tensor of `batch_shape`, or else the part that was given. A constant can be assigned."""
-        method, rate = self.method, self.get_buffer("rate")
+        method, rate = self.method, self.own_buffers()["rate"]
         if not (method.rule is method.drift is None):
             return method.drift if method.rule is None else method.rule
         if len(rate) == 1 and has_values(rate):
@@ -165,7 +166,7 @@ class RLS(Fleet):
 
     def extra_repr(self) -> str:
         shown = self._settings | {"out_features": str(self.out_features)}
-        rate = self.get_buffer("rate")
+        rate = self.own_buffers()["rate"]
         if has_values(rate) and has_values(self._built_rate) and not (rate == self._built_rate.to(rate)).all():
             shown["forgetting"] = describe(self.forgetting)
         shown |= {name: repr(value) for name, value in self.run_options._asdict().items()}
@@ -182,6 +183,8 @@ class RLS(Fleet):
 
     def forward(self, x: Any, *, index: Any = None) -> Tensor:
         """Predict at x of shape (*batch, ..., n), or (N, ..., n) with an `index`. Gradients reach x."""
+        if exporting_to_onnx() and not self.method.batch:
+            return as_linear(self, x)
         if not _is_compiling():
             keep_buffers_local(self)
         return self._query(x, index, self.model_fields()).mean()
@@ -271,6 +274,8 @@ class RLS(Fleet):
         self, timed: bool, x: Any, y: Any, record: tuple[str, ...], index: Tensor | None, plain: bool, **options: Any
     ) -> tuple[Step, ShortPath | None]:
         """The general path. If the call is `plain`, it also returns any short path that can repeat it."""
+        if _is_compiling() and self.synced:
+            return uncompiled(self._call, timed, x, y, record, index, plain, **options)
         method, batch = self.method, self.method.batch if index is None else tuple(index.shape)
         with fork_safe():
             columns = check_columns(self._columns, x=x, y=y)
@@ -304,6 +309,7 @@ class RLS(Fleet):
         if mask is None:
             for name in set(fields) - set(shapes(method)):
                 del self._buffers[name]
+                self._moved()
             self._warned.clear()
             self._columns = {}
             self._note_solved()

@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .checks.part import Part
 from .checks.settings import between, check_definite, one_of, whole
 from .tensors.branchless import ages, pick, push, ratio, root
 from .tensors.linalg import diagonal, identity, solve_lower
 
 
-class Forgetting:
+class Forgetting(Part):
     """A rule that chooses λ from the errors. Subclass it to write your own; the estimator keeps its memory."""
 
     def memory_shape(self, rows: int, outputs: int) -> tuple[int, ...]:
@@ -152,7 +153,7 @@ class RMSRatio(TwoWindows):
 
 
 @dataclass(frozen=True, eq=False)
-class RandomWalk:
+class RandomWalk(Part):
     """P ← P + Q before each step: the Kalman filter for parameters that wander, with unit measurement noise.
 
     Args:
@@ -166,7 +167,7 @@ class RandomWalk:
 
 
 @dataclass(frozen=True)
-class Directional:
+class Directional(Part):
     """Forget only in the subspace that a step's rows excite (SIFt-RLS, Lai and Bernstein).
 
     Args:

@@ -29,7 +29,7 @@ from .core.stream import Step, Stream, check_results_fit, empty_results
 from .inputs.options import parse_record
 from .inputs.query import Query
 from .inputs.steps import parse, parse_quadratic
-from .runtime.migrations import from_format_1, is_format_1
+from .runtime.migrations import migrated
 from .tensors.contexts import no_autocast
 
 __all__ = ["State", "init", "predict", "run", "update", "update_quadratic"]
@@ -43,8 +43,7 @@ class State:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if is_format_1(self._fields):
-            self._fields = self._fields | from_format_1(self._method, self._fields)
+        self._fields = self._fields | migrated(self._method, self._fields)
 
     def _shaped(self, field: Tensor, tail: tuple[int, ...]) -> Tensor:
         # Leading axes that `vmap` added stay in front.

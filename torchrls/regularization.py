@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .checks.part import Part
 from .checks.settings import between, whole
 
 
-class Regularization:
+class Regularization(Part):
     """A schedule for R_k, as a multiple of P0⁻¹ along each of its n directions. Subclass it to write your own."""
 
     grows = True  # Whether a strength can ever rise. False saves the work of checking.

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .checks.part import Part
 from .checks.settings import check_definite
 from .tensors.branchless import take
 
@@ -13,7 +14,7 @@ LOOSE = 1e-3  # Cyclic resetting warns when λⁿ is under this.
 
 
 @dataclass(frozen=True, eq=False)
-class Resetting:
+class Resetting(Part):
     """Adds rows that shrink P and leave θ where it is. Subclass it to write your own.
 
     Args:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .checks.part import Part
 from .checks.settings import between
 from .tensors.branchless import last_row, pick, ratio, root
 
@@ -31,7 +32,7 @@ def _harmonic_mean(sizes: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Huber:
+class Huber(Part):
     """Scale a row's weight by min(1, threshold · σ / |error|), where σ is a running robust scale of the errors.
 
     |error| is the RMS over the outputs. σ follows the median of |error|, and moves by 10 % a step at most. So lone

@@ -125,7 +125,7 @@ def test_a_broken_bound_warns():
     model, head = model_for()
     head.P.mul_(5)
     with pytest.warns(t.RLSWarning, match="left the bounds"):
-        trainer(CovarianceMonitor()).fit(model, loader())
+        trainer(CovarianceMonitor()).test(model, loader())
 
 
 def test_an_event_between_two_logs_is_not_lost(tmp_path):

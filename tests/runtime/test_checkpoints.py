@@ -25,7 +25,7 @@ def test_a_state_of_other_settings_is_refused(other, message):
 @pytest.mark.parametrize(
     "change, message",
     [
-        ({"format_version": torch.tensor(3)}, "newer"),
+        ({"format_version": torch.tensor(99)}, "newer"),
         ({"P": torch.eye(3)}, "float32"),
         ({"P": torch.eye(2).double()}, "shape"),
         ({"energy": None}, "missing"),

@@ -15,8 +15,8 @@ def torchrun(processes, script, *arguments):
     return python("from torch.distributed.run import main; main()", *launch, *arguments, GLOO_SOCKET_IFNAME=loopback)
 
 
-def test_ddp_plain_and_under_lightning():
-    assert torchrun(2, ROOT / "tests" / "runtime" / "ranks.py").count("rank passed") == 2
+def test_ddp_plain_and_under_lightning(tmp_path):
+    assert torchrun(2, ROOT / "tests" / "runtime" / "ranks.py", tmp_path).count("rank passed") == 2
 
 
 def test_a_sharded_fleet_resumes_at_another_world_size(tmp_path):

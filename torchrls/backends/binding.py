@@ -1,5 +1,6 @@
 """Compiles the kernel for the CPU, and binds it to an estimator's tensors."""
 
+import ctypes
 import functools
 import operator
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from ..checks.warning import warn
 from ..core.method import Method
+from ..core.seal import seal_slack
 from ..core.state import State
 from ..core.stream import Step, Stream
 from .jit.program import COMPILING, Style, setting
@@ -91,12 +93,24 @@ class Binding:
         return launch
 
     def watcher(self) -> Callable[[dict[str, Any]], bool]:
-        """Tells whether a module's buffers still lie where the kernels will look. Sharing a tensor moves its memory."""
+        """Tells whether a module's buffers still lie where the kernels will look, and the first seal is still whole.
+
+        Sharing a tensor moves its memory.
+        """
         unread = () if reads_prior(self.method, self.state) else PRIOR
         touched = operator.itemgetter(*(name for name in FIELDS if name in self.state and name not in unread))
         where, count = Tensor.data_ptr, len(self.state)
         addresses = [*map(where, touched(self.state))]
-        return lambda buffers: len(buffers) == count and [*map(where, touched(buffers))] == addresses
+        number, slack = (
+            ctypes.c_double if self.method.dtype.itemsize == 8 else ctypes.c_float,
+            seal_slack(self.method.dtype),
+        )
+        seal = (number * 2).from_address(where(self.state["seal"]))
+        return lambda buffers: (
+            len(buffers) == count
+            and [*map(where, touched(buffers))] == addresses
+            and -slack < seal[0] * seal[1] - 1 < slack
+        )
 
     def advance(self, stream: Stream, out: Step, share: int = 1) -> int:
         """Take the steps in place, and return the kernel's flags."""

@@ -7,6 +7,7 @@ import torch
 
 from ..core.forms import Factor
 from ..core.method import Method
+from ..core.seal import seal_of
 from ..core.state import CONSTANTS, State, fit_of
 from ..core.stream import Step, Stream, empty_results
 from ..tensors.contexts import no_autocast
@@ -84,6 +85,7 @@ class Engine:
         with torch.no_grad(), no_autocast(like):
             for part, into in self._slices(stream, out, self._length(backend, stream)):
                 self._advance(backend, part.repeated(share), into)
+            self.state["seal"].copy_(seal_of(self.state["steps"], self.method.dtype))
         return Result(out, True)
 
     def _length(self, backend: str, stream: Stream) -> int:

@@ -21,6 +21,7 @@ from .diagnostics import extremes
 from .forms import Covariance
 from .method import Method
 from .rows import Rows, centre, predict
+from .seal import seal_of
 from .state import INTEGERS, Count, Gauge, Shapes, State, fit_of, late_shapes, penalty_rows, shapes, without_low
 
 
@@ -129,6 +130,7 @@ def initial(method: Method, constants: State, fields: Shapes) -> State:
         method.n + method.bias if method.likelihood is None else WARMUP * ("variances" in constants)
     )
     first = {"theta": theta, "center": theta, "penalty": like, "energy": constants["prior_energy"], "gauges": gauges}
+    first["seal"] = seal_of(like.new_zeros(1, dtype=torch.int64), like.dtype)
     if method.form == "covariance":
         first["P"] = constants["P0"]
     else:

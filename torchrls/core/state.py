@@ -31,6 +31,7 @@ CONSTANTS = (
     "variances",
     "sigma",
 )
+LATE = ("penalty", "center", "forces")  # See `late_shapes`.
 INTEGERS = ("steps", "counts")
 BY_OUTPUT = (  # The fields whose last entries are the outputs.
     *("theta", "rotated", "noise", "means", "center", "history", "ring", "base", "base_means", "forces"),
@@ -96,6 +97,7 @@ def shapes(method: Method, rows: int = 1) -> Shapes:
     fields["reset_range"] = (2,)  # The least and greatest eigenvalue of P⁻¹ at the latest covariance reset.
     fields["repeats"] = (len(Repeat), m)
     fields["held"] = (n,)  # The information that the guard has added along each feature, over the discount.
+    fields["seal"] = (2,)  # See `seal.py`.
     if method.bias:
         fields |= {"means": (1 + n + m,), "previous": (n,)}  # See `Means`. The latest x tells which features are stuck.
     if method.rule is not None:

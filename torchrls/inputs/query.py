@@ -13,7 +13,7 @@ from ..core.rows import predict
 from ..core.state import State
 from ..core.uncertainty import predictive_variance
 from ..tensors.contexts import no_autocast
-from ..tensors.tracing import readable
+from ..tensors.tracing import exporting, readable
 from .options import as_elapsed
 from .steps import as_features, output_dtype
 
@@ -29,7 +29,7 @@ class Query:
 
     def _kept(self, *names: str) -> State:
         """Backward needs these fields as they are now, and an update may come first."""
-        copied = [name for name in names if name in self.state] if self.rows.requires_grad else []
+        copied = [name for name in names if name in self.state] if self.rows.requires_grad and not exporting() else []
         return self.state | {name: self.state[name].clone() for name in copied}
 
     def _shaped(self, result: Tensor) -> Tensor:

@@ -26,6 +26,8 @@ def _text(*sizes: object) -> str:
 def as_features(x: Any, method: Method, device: torch.device, batch: tuple[int, ...]) -> Tensor:
     """Check x for a prediction, which takes (*batch, ..., n)."""
     x = as_real(x, "x", device)
+    if torch.jit.is_tracing():  # It would warn of each comparison. A wrong shape fails in the reshape that follows.
+        return x
     if x.ndim <= len(batch) or x.shape[: len(batch)] != batch or x.shape[-1] != method.n:
         raise ValueError(
             f"x has shape {tuple(x.shape)}, but this estimator takes {_text(*batch, '...', method.n)}. "

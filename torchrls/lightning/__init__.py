@@ -1,6 +1,7 @@
 """Callbacks for `lightning.pytorch` and `pytorch_lightning`. Nothing else in torchrls imports Lightning."""
 
-from .adaptation import CovarianceReset, OnlineAdaptation
+from .adaptation import OnlineAdaptation
 from .monitors import CovarianceMonitor, ResettingMonitor
+from .reset import CovarianceReset
 
 __all__ = ["CovarianceMonitor", "CovarianceReset", "OnlineAdaptation", "ResettingMonitor"]

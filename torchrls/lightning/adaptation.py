@@ -1,26 +1,38 @@
-"""Callbacks that change an estimator."""
+"""The callback that feeds heads their labels."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..checks.settings import between, check_definite, whole
+from ..checks.settings import whole
 from ..checks.warning import warn
 from ..ensemble import Ensemble
 from ..runtime.layer import Layer
-from ..tensors.linalg import diagonal
-from ..tensors.tracing import maybe
-from .callback import EstimatorCallback, as_stages, inner
+from ..runtime.ranks import from_all_ranks
+from .callback import EstimatorCallback, as_stages
+from .reset import CovarianceReset  # noqa: F401 (Released pickles look for it here.)
 
 TARGET_KEYS = ("y", "target", "targets", "label", "labels")
+
+SEVERAL_FORWARDS = (
+    "The head {!r} was called more than once in a step, and OnlineAdaptation gives the labels to the last call alone. "
+    "Make the labelled call last, or join the inputs in one call, or call observe yourself after each."
+)
+STALE_AFTER_AVERAGING = (
+    "StochasticWeightAveraging replaces the backbone when training ends, and leaves the head fitted to the old one. "
+    "Fit the head again afterwards: call its reset(), then test on the training data with stages='test'."
+)
+
+Batch = dict[str, list[Tensor]]  # The features and the labels of each head, by path.
 
 
 class OnlineAdaptation(EstimatorCallback):
     """Feeds each head its labels after a batch, so that the LightningModule needs no change.
 
-    Whatever the heads learn during a sanity check or validation is undone when it ends.
+    Whatever the heads learn from a validation loader is undone when that loader ends, however it ends.
 
     Args:
         modules: Paths of the heads, or of modules that hold them. None means all.
@@ -29,6 +41,9 @@ class OnlineAdaptation(EstimatorCallback):
         target: Where a batch holds its labels: a position, a key, or a function of the batch. By default the second
             item of a tuple, or the first of the keys y, target, targets, label and labels.
     """
+
+    loader: float = 0  # The index of the loader that is being evaluated.
+    warned: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -40,19 +55,22 @@ class OnlineAdaptation(EstimatorCallback):
     ) -> None:
         super().__init__(modules)
         self.stages, self.delay, self.target = as_stages(stages), whole(delay, "delay", 0), target
-        # For each stage, the batches whose labels are still to come. Each holds features and labels by path.
-        self.waiting: dict[str, list[dict[str, list[Tensor]]]] = {}
-        self.saved: dict[str, dict[str, Tensor]] = {}
+        # For each stage, the batches whose labels are still to come.
+        self.waiting: dict[str, list[Batch]] = {}
 
     @property
     def state_key(self) -> str:
         return f"{super().state_key}{list(self.stages)}"
 
     def state_dict(self) -> dict[str, Any]:
-        return {"waiting": {stage: list(queue) for stage, queue in self.waiting.items() if stage != "validate"}}
+        return {"waiting": {"train": list(self.waiting.get("train", ()))}}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.waiting = {stage: list(queue) for stage, queue in state_dict["waiting"].items()}
+        self.waiting = {"train": list(state_dict["waiting"].get("train", ()))}
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if not set(self.found.values()) <= set(pl_module.modules()):  # Those labels were for another model.
+            self.waiting.clear()
 
     def begin(self, trainer: Any, module: Any, stage: str) -> None:
         self.found = {path: head for path, head in self.find(module).items() if isinstance(head, Layer)}
@@ -65,19 +83,44 @@ class OnlineAdaptation(EstimatorCallback):
                     f"Labels reach {path!r} {self.delay} batches late. Build it with delay={self.delay}, or it will "
                     "favour too small a λ."
                 )
+        if stage == "train" and any(type(each).__name__ == "StochasticWeightAveraging" for each in trainer.callbacks):
+            warn(STALE_AFTER_AVERAGING)
         if stage in ("sanity", "validate"):
             self.saved = {path: head.snapshot() for path, head in self.found.items()}
+        self.loader = 0
+
+    def before_batch(self, trainer: Any, stage: str, loader: float) -> None:
+        """Move on to `loader`. Synced heads first join the steps of ranks that have more batches in earlier ones."""
+        together = stage in self.stages and any(head.synced for head in self.found.values())
+        while True:
+            earliest = min(from_all_ranks(loader)) if together else loader
+            if earliest != self.loader and earliest < math.inf:
+                self._leave_loader(stage)
+                self.loader = earliest
+            if earliest == loader:
+                return
+            self._learn(stage, {})
 
     def after_batch(self, trainer: Any, batch: Any, stage: str) -> None:
         seen = {path: features for path, head in self.found.items() if (features := head.take_features()) is not None}
         if stage not in self.stages:
             return
+        for path in seen:
+            if self.found[path].several_forwards and path not in self.warned:
+                self.warned |= {path}
+                warn(SEVERAL_FORWARDS.format(path))
+        self._learn(stage, {path: [features, self._labels(batch)] for path, features in seen.items()})
+
+    def _learn(self, stage: str, latest: Batch) -> None:
+        """Queue the latest batch, and learn the one that is due. A rank that has no batch learns no rows."""
         queue = self.waiting.setdefault(stage, [])
-        queue.append({path: [features, self._labels(batch)] for path, features in seen.items()})
+        queue.append(latest)
         while len(queue) > self.delay:
-            for path, (features, labels) in queue.pop(0).items():
-                head = self.found[path]
-                head.update(features.to(head.steps.device), labels.to(head.steps.device))
+            due = queue.pop(0)
+            for path, head in self.found.items():
+                rows = _or_no_rows(due.get(path), len(head.method.batch)) if head.synced else due.get(path)
+                if rows is not None:
+                    head.update(*(part.to(head.steps.device) for part in rows))
 
     def _labels(self, batch: Any) -> Tensor:
         where = self.target
@@ -93,70 +136,41 @@ class OnlineAdaptation(EstimatorCallback):
             raise ValueError(
                 f"The batch, a {type(batch).__name__}, has no labels at {where!r}. Say where they are with target=."
             )
+        if isinstance(labels, Mapping) or (isinstance(labels, (tuple, list)) and any(map(_is_batch, labels))):
+            raise ValueError(
+                f"The batch holds a {type(labels).__name__} of tensors where its labels should be, as it does with "
+                "several training loaders. Say where they are, as in target=lambda batch: batch[0][1]."
+            )
         return torch.as_tensor(labels).detach().clone()
 
+    def _leave_loader(self, stage: str) -> None:
+        self.waiting.pop(stage, None)
+        for path, state in self.saved.items():
+            self.found[path].load_state_dict(state)
+
+    def after_epoch(self, trainer: Any, stage: str) -> None:
+        if stage != "train":
+            self.before_batch(trainer, stage, math.inf)
+
     def end(self, trainer: Any, stage: str) -> None:
-        if stage in ("sanity", "validate"):
-            for path, head in self.found.items():
-                head.load_state_dict(self.saved.pop(path))
-            self.waiting.pop("validate", None)
+        if stage != "train":
+            self._leave_loader(stage)
+            self.saved = {}
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        for stage in ("validate", "test", "predict"):
+            self.end(trainer, stage)
 
 
-class CovarianceReset(EstimatorCallback):
-    """Classical covariance resetting: keep θ and set P afresh, on a schedule or when P has grown too small.
+def _is_batch(item: Any) -> bool:
+    return isinstance(item, Mapping) or (isinstance(item, Tensor) and item.numel() > 1)
 
-    Args:
-        modules: Paths of the estimators, or of modules that hold them. None means all.
-        every_n_steps: Reset after every so many batches.
-        every_n_epochs: Reset after every so many training epochs.
-        trace_below: Reset each estimator whose trace of P has fallen under this.
-        P: What to reset to. None means P0.
-        stages: Any of "train", "test" and "predict".
-    """
 
-    def __init__(
-        self,
-        modules: str | Sequence[str] | None = None,
-        *,
-        every_n_steps: int | None = None,
-        every_n_epochs: int | None = None,
-        trace_below: float | None = None,
-        P: Any = None,
-        stages: str | Sequence[str] = ("train",),
-    ) -> None:
-        super().__init__(modules)
-        if every_n_steps is every_n_epochs is trace_below is None:
-            raise ValueError("CovarianceReset would never act. Give every_n_steps, every_n_epochs or trace_below.")
-        self.every_n_steps = None if every_n_steps is None else whole(every_n_steps, "every_n_steps")
-        self.every_n_epochs = None if every_n_epochs is None else whole(every_n_epochs, "every_n_epochs")
-        self.trace_below = None if trace_below is None else between(trace_below, "trace_below", 0)
-        self.P, self.stages, self.batches = P, as_stages(stages), 0
-        if "validate" in self.stages:
-            raise ValueError("Validation must leave the model as it was, so CovarianceReset does not act there.")
-        if P is not None:
-            check_definite(P, "P")
-
-    @property
-    def state_key(self) -> str:
-        return f"{super().state_key}{[self.every_n_steps, self.every_n_epochs, self.trace_below]}"
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"batches": self.batches}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.batches = state_dict["batches"]
-
-    def after_batch(self, trainer: Any, batch: Any, stage: str) -> None:
-        if stage not in self.stages:
-            return
-        self.batches += 1
-        for estimator in map(inner, self.found.values()):
-            if self.every_n_steps is not None and self.batches % self.every_n_steps == 0:
-                estimator.reset_covariance(self.P)
-            elif self.trace_below is not None and maybe(small := diagonal(estimator.P).sum(-1) < self.trace_below):
-                estimator.reset_covariance(self.P, small)
-
-    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        if self.every_n_epochs is not None and (trainer.current_epoch + 1) % self.every_n_epochs == 0:
-            for estimator in map(inner, self.found.values()):
-                estimator.reset_covariance(self.P)
+def _or_no_rows(rows: list[Tensor] | None, axis: int) -> list[Tensor] | None:
+    """This rank's features and labels. If it has none and another rank has some, then none in that rank's shape."""
+    own = None if rows is None else [(part.shape, part.dtype) for part in rows]
+    like = next(filter(None, from_all_ranks(own)), None)
+    if rows is not None or like is None:
+        return rows
+    has_row_axis = len(like[0][0]) > axis + 1
+    return [torch.empty(*shape[:axis], 0, *shape[axis + has_row_axis :], dtype=dtype) for shape, dtype in like]

@@ -4,11 +4,12 @@ import importlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from ..ensemble import Ensemble
 from ..estimator import RLS
 from ..runtime.interface import Estimator
+from .keeping import load_own_rank, save_each_rank, share_with_averages
 
 STAGES = {name: name for name in ("train", "validate", "test", "predict")} | {"fit": "train", "val": "validate"}
 
@@ -44,6 +45,8 @@ def inner(estimator: RLS | Ensemble) -> RLS:
 
 
 class EstimatorCallback(Base):
+    saved: dict[str, dict[str, Tensor]] = {}  # noqa: RUF012 (States to go back to, by path. It is replaced whole.)
+
     def __init__(self, modules: str | Sequence[str] | None) -> None:
         self.modules = None if modules is None else [modules] if isinstance(modules, str) else list(modules)
         self.found: dict[str, Any] = {}
@@ -69,11 +72,27 @@ class EstimatorCallback(Base):
             raise ValueError(f"{type(self).__name__} finds no estimator in the model. Add one with replace_head.")
         return chosen or found
 
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        share_with_averages(trainer, pl_module)
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        ours = (each for each in trainer.callbacks if isinstance(each, EstimatorCallback))
+        save_each_rank(self, pl_module, checkpoint, {path: each.saved[path] for each in ours for path in each.saved})
+
+    def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        load_own_rank(self, trainer, pl_module, checkpoint)
+
     def begin(self, trainer: Any, module: Any, stage: str) -> None:
         """A stage starts. `stage` is "sanity" for the check before training."""
         self.found = self.find(module)
 
+    def before_batch(self, trainer: Any, stage: str, loader: int) -> None:
+        """Not called in training."""
+
     def after_batch(self, trainer: Any, batch: Any, stage: str) -> None:
+        pass
+
+    def after_epoch(self, trainer: Any, stage: str) -> None:
         pass
 
     def end(self, trainer: Any, stage: str) -> None:
@@ -91,6 +110,15 @@ class EstimatorCallback(Base):
     def on_predict_start(self, trainer: Any, pl_module: Any) -> None:
         self.begin(trainer, pl_module, "predict")
 
+    def on_validation_batch_start(self, trainer: Any, module: Any, batch: Any, _: int, dataloader_idx: int = 0) -> None:
+        self.before_batch(trainer, _validation(trainer), dataloader_idx)
+
+    def on_test_batch_start(self, trainer: Any, module: Any, batch: Any, _: int, dataloader_idx: int = 0) -> None:
+        self.before_batch(trainer, "test", dataloader_idx)
+
+    def on_predict_batch_start(self, trainer: Any, module: Any, batch: Any, _: int, dataloader_idx: int = 0) -> None:
+        self.before_batch(trainer, "predict", dataloader_idx)
+
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         self.after_batch(trainer, batch, "train")
 
@@ -102,6 +130,18 @@ class EstimatorCallback(Base):
 
     def on_predict_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, *_: Any, **__: Any) -> None:
         self.after_batch(trainer, batch, "predict")
+
+    def on_train_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        self.after_epoch(trainer, "train")
+
+    def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        self.after_epoch(trainer, _validation(trainer))
+
+    def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        self.after_epoch(trainer, "test")
+
+    def on_predict_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        self.after_epoch(trainer, "predict")
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         self.end(trainer, "train")

@@ -13,69 +13,14 @@ from ..core.diagnostics import Diagnostics
 from ..core.state import Count, Gauge, guarded_steps
 from ..ensemble import Ensemble
 from ..estimator import RLS
-from .callback import EstimatorCallback, inner
+from .callback import inner
+from .metrics import Monitor, worst
 
-LOW_IS_WORST = ("eig_min", "lower_bound", "excitation", "forgetting")
 DRAWN = ("lower_bound", "eig_min", "eig_max", "upper_bound")
 HISTORY = 1000  # Points kept for a figure. Every other one is dropped when it is full.
 
 
-class _Monitor(EstimatorCallback):
-    """Logs at the Trainer's interval and at the end of a stage. A fleet is logged as its worst case and its median."""
-
-    def __init__(self, modules: str | Sequence[str] | None) -> None:
-        super().__init__(modules)
-        self.batches, self.logged, self.fitting = 0, 0, False
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"batches": self.batches, "logged": self.logged}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.batches, self.logged = state_dict["batches"], state_dict["logged"]
-
-    def measure(self, trainer: Any, path: str, estimator: Any) -> dict[str, Tensor]:
-        raise NotImplementedError
-
-    def begin(self, trainer: Any, module: Any, stage: str) -> None:
-        super().begin(trainer, module, stage)
-        self.fitting = trainer.state.fn == "fit"
-
-    def _watches(self, stage: str) -> bool:
-        """Validation within a fit is a side trip, which would break up the curves."""
-        return stage == "train" or not self.fitting
-
-    def _batches_a_step(self, trainer: Any) -> int:
-        return trainer.accumulate_grad_batches if self.fitting else 1
-
-    def after_batch(self, trainer: Any, batch: Any, stage: str) -> None:
-        if self._watches(stage):
-            self.batches += 1
-            interval = trainer.log_every_n_steps * self._batches_a_step(trainer)
-            if interval and self.batches % interval == 0:
-                self._log(trainer)
-
-    def end(self, trainer: Any, stage: str) -> None:
-        if self._watches(stage) and self.batches > self.logged:
-            self._log(trainer)
-
-    def _log(self, trainer: Any) -> None:
-        self.logged, metrics = self.batches, {}
-        for path, estimator in self.found.items():
-            for name, values in self.measure(trainer, path, estimator).items():
-                metrics[f"rls/{path}/{name}"] = worst(name, values)
-                if values.ndim:
-                    metrics[f"rls/{path}/{name}_median"] = float(values.median())
-        for name, value in metrics.items():
-            trainer.callback_metrics[name] = torch.tensor(value, dtype=torch.float64)
-        for logger in trainer.loggers:
-            logger.log_metrics(metrics, step=(self.batches - 1) // self._batches_a_step(trainer))
-
-
-def worst(name: str, values: Tensor) -> float:
-    return float(values.min() if name in LOW_IS_WORST else values.max())
-
-
-class CovarianceMonitor(_Monitor):
+class CovarianceMonitor(Monitor):
     """Logs `eig_min`, `eig_max`, `trace`, `condition`, `lower_bound` and `upper_bound`, and watches for trouble.
 
     Trouble is a broken bound, or wind-up: the guard has stopped it, or `eig_max` has passed `windup` times P0's.
@@ -138,7 +83,7 @@ class CovarianceMonitor(_Monitor):
         if happened and trouble not in self.warned:
             self.warned.append(trouble)
             warn(f"{trouble} after {self.batches} batches. {remedy}")
-        if self.on_trouble == "stop" and trainer.strategy.reduce_boolean_decision(happened, all=False):
+        if self.on_trouble == "stop" and self.fitting and trainer.strategy.reduce_boolean_decision(happened, all=False):
             trainer.should_stop = True
 
     def end(self, trainer: Any, stage: str) -> None:
@@ -165,7 +110,7 @@ class CovarianceMonitor(_Monitor):
         return axes.figure
 
 
-class ResettingMonitor(_Monitor):
+class ResettingMonitor(Monitor):
     """Logs `reset_distance`, `excitation`, `forgetting`, `forgetting_events`, `resets`, `guarded` and `skipped`.
 
     `reset_distance` is ‖P − P∞‖ / ‖P∞‖ in the Frobenius norm, with P0 for P∞ if there is no resetting. `forgetting` is

@@ -1,45 +1,17 @@
-"""A module whose buffers keep their dtype, are saved with their settings, and load only where they belong."""
+"""A state is saved with its settings, and loads only where it belongs."""
 
-import dataclasses
-import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..checks.arrays import as_real
-from ..core.state import CONSTANTS
-from ..tensors.tracing import has_values
-from .columns import Columns
+from ..checks.warning import warn
+from .messages import ANOTHER_RANK
 from .migrations import FORMAT_VERSION
-from .old_pickles import upgrade
-
-# The arguments of `RLS` that cannot be changed afterwards. Other modules pass them on to one.
-FIXED = {
-    *("in_features", "out_features", "batch_shape", "bias", "resetting", "regularization", "center", "robust"),
-    *("window", "likelihood", "noise", "form", "backend", "on_invalid", "sync", "device", "dtype"),
-    *("P0", "theta0"),
-}
-
-
-def describe(setting: Any) -> str:
-    """A setting as text that is equal exactly when the settings are."""
-    if setting is None or isinstance(setting, (bool, str, torch.dtype)):
-        return repr(setting)
-    if dataclasses.is_dataclass(setting):
-        inside = (f"{field.name}={describe(getattr(setting, field.name))}" for field in dataclasses.fields(setting))
-        return f"{type(setting).__name__}({', '.join(inside)})"
-    try:
-        tensor = as_real(setting, "a setting").detach()
-    except (TypeError, ValueError):
-        return f"{type(setting).__name__}(…)"
-    if not has_values(tensor):
-        return f"tensor{tuple(tensor.shape)}"
-    if tensor.ndim == 0:
-        return f"{tensor.item():.15g}"
-    return f"tensor{tuple(tensor.shape)}#{hashlib.sha256(tensor.float().cpu().numpy().tobytes()).hexdigest()[:8]}"
+from .piecemeal import Piecemeal
+from .ranks import several_ranks
 
 
 def _own(state_dict: Any, prefix: str) -> dict[str, Tensor]:
@@ -48,72 +20,50 @@ def _own(state_dict: Any, prefix: str) -> dict[str, Tensor]:
     return {name: value for name, value in under.items() if "." not in name}
 
 
-class Stateful(nn.Module):
-    """Subclasses fill `_settings`, and say in `_accept` which saved shapes they can take."""
+class Saved(Piecemeal):
+    """Subclasses say in `_accept` which saved shapes they can take."""
 
-    _settings: dict[str, str]
-    _columns: Columns = {}  # noqa: RUF012 (It is replaced, and never changed.)
+    @property
+    def format_version(self) -> Tensor:
+        return torch.tensor(FORMAT_VERSION)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name == "forgetting":
-            self._set_forgetting(value)
-        elif self._is_fixed(name):
-            raise AttributeError(
-                f"{name} is fixed once a {type(self).__name__} is built. Build another with that value."
-            )
-        else:
-            super().__setattr__(name, value)
+    @property
+    def settings(self) -> Tensor:
+        """As JSON. It names any late fields, so that a loader that reads only the keys it expects cannot drop one."""
+        late = self._late_fields()
+        text = json.dumps(self._settings | ({"late": late} if late else {}))
+        return torch.tensor(list(text.encode()), dtype=torch.uint8)
 
-    def _is_fixed(self, name: str) -> bool:
-        settings = self.__dict__.get("_settings")
-        if settings is None or "_is_replica" in self.__dict__:  # DataParallel assigns a replica's buffers.
-            return False
-        return name in FIXED or name in settings or (name in CONSTANTS and name in self._buffers)
+    def _late_fields(self) -> list[str]:
+        """The buffers that a module newly built with these settings would not have."""
+        return []
 
-    def _set_forgetting(self, value: Any) -> None:
-        """What `module.forgetting = value` does."""
-        raise NotImplementedError
+    def _worked_out(self) -> dict[str, Tensor]:
+        return {"format_version": self.format_version, "settings": self.settings}
 
-    def describe_settings(self) -> dict[str, str]:
-        """The arguments that a saved state must share with the module that loads it."""
-        return dict(self._settings)
-
-    def learned_columns(self) -> Columns:
-        """The column names of each argument that has come as a frame."""
-        return self._columns
-
-    def _learned_from(self, columns: Columns) -> None:
-        if columns is not self._columns:
-            self._columns = columns
+    def named_buffers(
+        self, prefix: str = "", recurse: bool = True, remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, Tensor]]:
+        """Without `recurse`, every saved entry: torch.distributed.checkpoint finds a wrapped model's keys here."""
+        yield from super().named_buffers(prefix, recurse, remove_duplicate)
+        if not recurse and not torch.compiler.is_compiling():
+            for name, value in self._worked_out().items():
+                yield f"{prefix}.{name}".lstrip("."), value.to(self._device)
 
     def snapshot(self) -> dict[str, Tensor]:
         """A `state_dict` that later steps do not change."""
-        return {name: value.clone() for name, value in self.state_dict().items()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(upgrade(state))
-
-    def _put(self, name: str, value: Tensor, persistent: bool = True) -> None:
-        """Register a fresh copy. A tensor made under inference_mode would break later training."""
-        with torch.inference_mode(False):
-            self.register_buffer(name, value.detach().clone(memory_format=torch.contiguous_format), persistent)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        def move(tensor: Tensor) -> Tensor:
-            # A cast would round λ to 1 and overflow P. Try it on an empty tensor to learn what it does.
-            probe = fn(tensor.new_empty((0,) * max(1, tensor.ndim)))
-            with torch.inference_mode(False):
-                moved = fn(tensor) if probe.dtype == tensor.dtype else tensor.to(probe.device)
-                return moved.contiguous()
-
-        return super()._apply(move, recurse)
+        state = self.state_dict()
+        state.update({name: value.clone() for name, value in state.items()})
+        return state
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._columns and hasattr(destination, "_metadata"):
-            destination._metadata[prefix[:-1]]["columns"] = self._columns
-        destination[prefix + "format_version"] = torch.tensor(FORMAT_VERSION)
-        destination[prefix + "settings"] = torch.tensor(list(json.dumps(self._settings).encode()), dtype=torch.uint8)
+        destination.update({prefix + name: value for name, value in self._worked_out().items()})
+        metadata, path = getattr(destination, "_metadata", {}), prefix[:-1]
+        if self._columns and path in metadata:
+            metadata[path]["columns"] = self._columns
+        if several_ranks() and path in metadata and "rank" not in metadata.get(path.rpartition(".")[0], ()):
+            metadata[path]["rank"] = None if self.synced else torch.distributed.get_rank()
 
     def _accept(self, saved: dict[str, Tensor]) -> dict[str, tuple[int, ...]]:
         """The name and shape of every buffer that this module should have, given the saved ones."""
@@ -151,23 +101,26 @@ class Stateful(nn.Module):
         unexpected += [prefix + name for name in saved if name not in (*shapes, "format_version", "settings")]
         self._copy_in({name: saved[name] for name in shapes}, metadata.get("assign_to_params_buffers", False))
         self._columns = metadata.get("columns", self._columns)
+        self._moved()
         self._loaded()
+        if (rank := metadata.get("rank")) is not None and several_ranks() and rank != torch.distributed.get_rank():
+            warn(ANOTHER_RANK.format(rank))
 
     def _differences(self, saved: dict[str, Tensor]) -> list[str]:
         if "format_version" not in saved or "settings" not in saved:
-            return ["it has no format_version and settings, so it is cut short, or is to be loaded before replace_head"]
+            return ["it has no format_version and settings, so it is cut short, or is another module's"]
         if int(saved["format_version"]) > FORMAT_VERSION:
             return [f"its format {int(saved['format_version'])} is newer than {FORMAT_VERSION}, so upgrade torchrls"]
         theirs, ours = json.loads(bytes(saved["settings"].byte().tolist())), self._settings
         return [
             f"it was saved with {name}={theirs.get(name)}, but this one has {name}={ours.get(name)}"
             for name in {**ours, **theirs}
-            if theirs.get(name) != ours.get(name)
+            if theirs.get(name) != ours.get(name) and name != "late"
         ]
 
     def _copy_in(self, saved: dict[str, Tensor], assign: bool) -> None:
-        device = next(iter(saved.values() if assign else self.buffers(recurse=False))).device
-        for name in set(self._buffers) - self._non_persistent_buffers_set - set(saved):
+        device = next(iter(saved.values())).device if assign else self._device
+        for name in set(self.own_buffers()) - self._non_persistent_buffers_set - set(saved):
             del self._buffers[name]
         for name, value in saved.items():
             own = self._buffers.get(name)

@@ -21,7 +21,7 @@ from .calibration import KEYS, Offer, Sample
 from .columns import check_columns
 from .interface import Estimator
 from .messages import LABELS_ON_LOGITS, NOT_CALIBRATED
-from .ranks import join_rows, largest, several_ranks
+from .ranks import join_rows, largest
 
 MOST_CLASSES = 10**6  # That labels can make a head grow to.
 
@@ -77,7 +77,7 @@ class Classifier(Estimator):
                 warn(LABELS_ON_LOGITS)
         with self._grown_to(classes) if classes > method.m else contextlib.nullcontext():
             step = call(x, targets, **options)
-        scored = method.likelihood is None and method.m > 1 and not method.batch and (labelled or not self._regresses)
+        scored = self._can_calibrate and (labelled or not self._regresses)
         if scored and has_values(x) and (steps := len(x) if lead else 1):
             self._keep_sample(x, targets, steps, labelled, options)
         return step if ignored is None else step._replace(error=pick(~ignored, step.error, 0))
@@ -89,10 +89,10 @@ class Classifier(Estimator):
         method, ignored = self.method, None
         known = has_values(y) and (y.is_cpu or (labelled and self.grow))  # Only growth is worth a wait.
         low, high = label_range(y) if known else (0, 0)
-        if not known or self._synced or low <= self.ignore_index <= high:
+        if not known or self.synced or low <= self.ignore_index <= high:
             ignored = y == self.ignore_index if y.ndim < x.ndim else (y == self.ignore_index).all(-1)
             present = ~ignored.all(-1) if ignored.ndim > lead else ~ignored
-            options = leave_out(ignored, largest(present.byte()).bool() if self._synced else present, options)
+            options = leave_out(ignored, largest(present.byte()).bool() if self.synced else present, options)
             x, y = pick(ignored, x.nan_to_num(0, 0, 0), x), pick(~ignored, y, 0)
             low, high = label_range(y) if known else (0, 0)
         if not labelled:
@@ -103,12 +103,8 @@ class Classifier(Estimator):
             low, high = label_range(y)
         return x, one_hot(y, self._count_classes(low, high) if known else method.m, method.dtype), ignored, options
 
-    @property
-    def _synced(self) -> bool:
-        return bool(self.run_options.sync) and several_ranks()
-
     def _count_classes(self, low: int, high: int) -> int:
-        if self._synced:
+        if self.synced:
             below, high = largest(torch.tensor([-low, high], device=self._device)).tolist()
             low = -below
         refuse_negative(low)
@@ -139,14 +135,14 @@ class Classifier(Estimator):
         method, weight, mask = self.method, options.get("weight"), options.get("mask")
         if not labelled:
             other = ~_is_one_hot(y)
-            self._regresses = bool(largest(other.byte()) if self._synced else other)
+            self._regresses = bool(largest(other.byte()) if self.synced else other)
             if self._regresses:
                 return
         rows = x.numel() // method.n
         if weight is not None:
             weight = as_real(weight, "weight", x.device)
             weight = (weight.diagonal(0, -2, -1) if weight.numel() > max(1, rows) else weight).flatten().expand(rows)
-        if self._synced:
+        if self.synced:
             lead = (steps, 1, rows // steps)
             weight = None if weight is None else weight.reshape(lead)
             own = Stream(x.reshape(*lead, method.n), y.reshape(*lead, method.m), weight)
@@ -160,18 +156,28 @@ class Classifier(Estimator):
         if self._sample is not None and self.steps == 0:
             self._sample, self._regresses = None, False
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if self._sample is not None:
-            for key, value in zip(KEYS, (self._sample.rows, torch.tensor(self._sample.count))):
-                destination[prefix + key] = value
+    @property
+    def _can_calibrate(self) -> bool:
+        return self.method.likelihood is None and self.method.m > 1 and not self.method.batch
+
+    @property
+    def calibration_rows(self) -> Tensor:
+        return (self._sample or Sample.empty(self.method)).rows
+
+    @property
+    def calibration_count(self) -> Tensor:
+        return torch.tensor(0 if self._sample is None else self._sample.count)
+
+    def _worked_out(self) -> dict[str, Tensor]:
+        # An empty sample is saved too, since some loaders read only the keys that a fresh module has.
+        return super()._worked_out() | {key: getattr(self, key) for key in KEYS if self._can_calibrate}
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
         keys = [prefix + key for key in KEYS]
         super()._load_from_state_dict({k: v for k, v in state_dict.items() if k not in keys}, prefix, *others)
         if prefix + "settings" in state_dict:
             rows, count = map(state_dict.get, keys)
-            self._sample = None if rows is None or count is None else Sample(rows.to(self.method.dtype), int(count))
+            self._sample = None if rows is None or not count else Sample(rows.to(self.method.dtype), int(count))
 
 
 def _is_one_hot(y: Tensor) -> Tensor:

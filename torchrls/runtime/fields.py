@@ -1,6 +1,7 @@
 """A state held as a module's buffers, in the user's batch shape."""
 
 import dataclasses
+import math
 from typing import Any
 
 import torch
@@ -8,14 +9,16 @@ from torch import Tensor
 
 from ..core.capacity import check_fits
 from ..core.method import Method
-from ..core.start import after_warm_start, as_rate, first_state, prior_constants
+from ..core.seal import is_whole, seal_of, seal_slack
+from ..core.start import after_warm_start, as_rate, first_state, initial, prior_constants
 from ..core.state import BY_OUTPUT, CONSTANTS, INTEGERS, Count, Gauge, State, late_shapes, overwrite, shapes, widened
 from ..forgetting import Directional, Forgetting, RandomWalk
 from ..resetting import CyclicResetting
 from ..tensors.contexts import no_autocast
 from ..tensors.tracing import has_values
 from .interface import Estimator
-from .migrations import from_format_1, is_format_1
+from .messages import DAMAGED, RECAST
+from .migrations import is_format_1, migrated
 
 SAVED_CONSTANTS = ("theta0", "means0", "variances", "rate")  # A trained layer gives three, and λ can be assigned.
 WARM_ROWS = 4096  # Absorbed at once by a warm start.
@@ -26,6 +29,7 @@ class Fields(Estimator):
 
     method: Method
     gauges: Tensor
+    _sealed: int | None = None  # The seal's version when it was last known to be whole.
 
     def _allocate(self, method: Method, constants: State, device: torch.device) -> None:
         self.method, self._built_outputs = method, method.m
@@ -35,30 +39,65 @@ class Fields(Estimator):
         self._built_rate = constants["rate"].clone()
         self._store(first_state(method, constants, device))
 
+    @property
+    def rate(self) -> Tensor:
+        """The buffer. On the meta device it has its saved shape, which `from_pretrained` checks it against."""
+        if (rate := self._buffers.get("rate")) is None:
+            raise AttributeError("rate")
+        return self._saved_rate() if rate.is_meta else rate
+
+    def _saved_rate(self) -> Tensor:
+        """λ is saved for each estimator, like the fields, so that a saved fleet can be cut into shards."""
+        return self.own_buffers()["rate"].expand(self.method.size).reshape(self.method.batch).clone()
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        self._check_intact()
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        # λ is saved for each estimator, like the fields, so that a saved fleet can be cut into shards.
-        rate = self.get_buffer("rate").expand(self.method.size)
-        destination[prefix + "rate"] = rate.reshape(self.method.batch).clone()
+        destination[prefix + "rate"] = self._saved_rate()
+
+    def _late_fields(self) -> list[str]:
+        return sorted(self._buffers.keys() & late_shapes(self.method).keys() - shapes(self.method).keys())
 
     def _as_buffers(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+        seal = saved.get("seal")
+        if seal is not None and seal.dtype == self.method.dtype and has_values(seal) and not is_whole(seal):
+            raise RuntimeError(DAMAGED.format("The saved state"))
         if is_format_1(saved):
-            rate = self._built_rate.to(saved["theta"])
-            return saved | from_format_1(self._with_outputs(saved), saved) | {"rate": rate}
-        if "rate" not in saved or saved["rate"].shape != self.method.batch:
-            return saved
-        rate = saved["rate"].flatten()
-        shared = len(self._built_rate) == 1 and has_values(rate) and (rate == rate[:1]).all()
-        return saved | {"rate": rate[:1] if shared else rate}
+            saved = saved | {"rate": self._built_rate.to(saved["theta"])}
+        elif "rate" in saved and saved["rate"].shape == self.method.batch:
+            rate = saved["rate"].flatten()
+            shared = len(self._built_rate) == 1 and has_values(rate) and (rate == rate[:1]).all()
+            saved = saved | {"rate": rate[:1] if shared else rate}
+        return saved | migrated(self._with_outputs(saved), saved)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if is_format_1(dict(self.named_buffers(recurse=False))):
-            self._built_rate = self.get_buffer("rate").clone()
-            self._store(from_format_1(self.method, self.state_fields()) | {"rate": self._built_rate})
+        if is_format_1(buffers := self.own_buffers()):
+            self._built_rate = buffers["rate"].clone()
+            self._non_persistent_buffers_set.discard("rate")
+        for name, value in migrated(self.method, buffers).items():
+            self._put(name, value)
+
+    def _check_intact(self) -> None:
+        """Refuse a state that something else has cast or averaged. Off the CPU, it is read only after such a write."""
+        seal, dtype = self._buffers["seal"], self.method.dtype
+        assert seal is not None
+        if seal.dtype != dtype:
+            raise RuntimeError(RECAST.format(dtype, seal.dtype))
+        if not has_values(seal) or not self.method.size:
+            return
+        version = None if seal.is_inference() else seal._version
+        if version is None or version != self._sealed:
+            whole = is_whole(seal)
+        else:  # A write through `.data` leaves the version as it was. On the CPU, the first estimator would show it.
+            whole = not seal.is_cpu or abs(math.prod(seal.view(-1, 2)[0].tolist()) - 1) < seal_slack(dtype)
+        if not whole:
+            raise RuntimeError(DAMAGED.format("This estimator's state"))
+        self._sealed = version
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("theta", "P") and self.method.window is not None and "_is_replica" not in self.__dict__:
+        replica = "_is_replica" in self.__dict__
+        if name in ("theta", "P") and self.method.window is not None and not replica and not self.theta.is_meta:
             raise AttributeError(
                 f"A window works {name} out from its rows. Start it from theta0, or use reset_covariance."
             )
@@ -75,15 +114,12 @@ class Fields(Estimator):
             state["counts"][:, Count.RESET_AT] = state["steps"]
         self._store({"rate": rate.expand(max(len(rate), len(state["rate"])))})
 
-    def _moved(self) -> None:
-        """Called when some buffer is no longer the tensor that it was."""
-
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        was_meta, before = self._device.type == "meta", dict(self.named_buffers(recurse=False))
+        was_meta, before = self._device.type == "meta", self.own_buffers()
         super()._apply(fn, recurse)
-        self._moved()
         if was_meta and self._device.type != "meta":
             self._restore_constants(())
+            self._store({"seal": seal_of(torch.zeros_like(self.steps).flatten(), self.method.dtype)})
         elif not was_meta and self._device.type == "meta":
             self._constants = {name: value for name, value in before.items() if name in CONSTANTS}
         return self
@@ -102,13 +138,12 @@ class Fields(Estimator):
                 tail = tuple(value.shape[1:])
                 value = value.expand(self.method.size, *tail).reshape(self._shape(name, tail))
             self._put(name, value, name not in CONSTANTS or name in SAVED_CONSTANTS)
-        self._moved()
 
     def state_fields(self) -> State:
         """Views of the buffers with one batch axis."""
+        self._check_intact()
         method, state = self.method, {}
-        for name, value in self._buffers.items():
-            assert value is not None
+        for name, value in self.own_buffers().items():
             tail = (method.n, method.m) if name == "theta" else value.shape[len(method.batch) :]
             state[name] = value if name in CONSTANTS else value.view(method.size, *tail)
         return state
@@ -120,6 +155,7 @@ class Fields(Estimator):
         return self.gauges.tolist()[Gauge.DEGREES] + self.method.n
 
     def model_fields(self) -> State:
+        self._check_intact()
         method, buffers = self.method, self._buffers
         state = {"theta": buffers["theta"].view(method.size, method.n, method.m)}  # type: ignore[union-attr]
         if method.bias:
@@ -128,8 +164,8 @@ class Fields(Estimator):
 
     def _check_buffers(self) -> None:
         """Kernels trust the buffers' layout, and a user or a wrapper may have assigned new ones."""
-        wanted = self._accept(dict(self.named_buffers(recurse=False, remove_duplicate=False)))
-        for name, value in list(self.named_buffers(recurse=False)):
+        wanted = self._accept(self.own_buffers())
+        for name, value in self.own_buffers().items():
             dtype = torch.int64 if name in INTEGERS else self.method.dtype
             if (value.dtype, value.device, tuple(value.shape)) != (dtype, self._device, wanted.get(name, value.shape)):
                 raise ValueError(
@@ -163,12 +199,11 @@ class Fields(Estimator):
         return dataclasses.replace(self.method, m=max(self._built_outputs, saved["theta"].shape[-1]))
 
     def _loaded(self) -> None:
-        self.method = self._with_outputs(dict(self.named_buffers(recurse=False)))
+        self.method = self._with_outputs(self.own_buffers())
         if self.get_buffer("prior").device != self._device:
             self._restore_constants(SAVED_CONSTANTS)
         if "variances" in self._buffers:
             self._derive_prior()
-        self._moved()
 
     def check_outputs(self, m: int) -> None:
         method = dataclasses.replace(self.method, m=m)
@@ -184,17 +219,25 @@ class Fields(Estimator):
         self.method = dataclasses.replace(self.method, m=m)
         self._store(wider)
 
-    def anchor_bias(self, bias: Tensor) -> None:
-        state, n = self.state_fields(), self.method.n
-        mass = 1 / state["P0"].diagonal(0, 1, 2).mean(-1, True) if "P0" in state else state["theta"].new_zeros(1, 1)
-        mass = mass if self.method.likelihood is None else state["means0"][:, :1]
-        means = torch.cat([mass, mass.new_zeros(len(mass), n), bias.to(mass).expand(len(mass), -1)], 1)
-        self._store({name: means for name in ("means0", "means", "base_means") if name in state})
+    def start_from(self, weight: Tensor, bias: Tensor | None, prior: Tensor | None = None) -> None:
+        """Here `prior` replaces P0, and may have a row for each estimator."""
+        self.method = method = dataclasses.replace(self.method, m=len(weight))
+        if prior is not None:
+            self._settings["P0"] += " times the prior from a layer" * ("variances" not in self._buffers)
+            self._store({"variances": prior.reshape(-1, method.n).to(self.theta)})
+            self._derive_prior()
+        old, start = self.own_buffers(), {"theta0": weight.mT[None].to(self.theta)}
+        if method.bias:
+            mass = 1 / old["P0"].diagonal(0, 1, 2).mean(-1, True) if "P0" in old else self.theta.new_zeros(1, 1)
+            mass = mass if method.likelihood is None else old["means0"][:, :1]
+            value = mass.new_zeros(method.m) if bias is None else bias.to(mass)
+            start["means0"] = torch.cat([mass, mass.new_zeros(len(mass), method.n), value.expand(len(mass), -1)], 1)
+        self._store(start)
+        self.start_afresh()
 
-    def scale_prior(self, variances: Tensor) -> None:
-        self._store({"variances": self.get_buffer("P0").diagonal(0, 1, 2) * variances.to(self.theta)})
-        self._settings["P0"] += " times the prior from a layer"
-        self._derive_prior()
+    def start_afresh(self) -> None:
+        constants = {name: value for name, value in self.own_buffers().items() if name in CONSTANTS}
+        self._store(initial(self.method, constants, shapes(self.method)))
         self.reset()
 
     def _derive_prior(self) -> None:

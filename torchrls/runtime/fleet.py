@@ -39,6 +39,7 @@ class Fleet(Fields):
     _solved: tuple[int, int] | None = None  # θ's address and version when it was last known to fit the factor.
 
     def _moved(self) -> None:
+        super()._moved()
         self._engine = self._addresses = self._short_update = self._short_run = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -49,6 +50,7 @@ class Fleet(Fields):
         """The engine over the current buffers. It is kept for as long as they stay where they are."""
         if not has_values(self.theta):
             return Engine(self.method, self.state_fields(), self.run_options.backend)
+        self._check_intact()
         if self._engine is None or self._addresses != self._where():
             self._check_buffers()
             self._moved()
@@ -76,6 +78,8 @@ class Fleet(Fields):
         self._follow_theta(engine.state)
         result = engine.run(stream, record, share) if index is None else route(engine, stream, index)
         self._note_solved()
+        if has_values(seal := engine.state["seal"]):
+            self._sealed = seal._version
         if result.flagged and readable(self.theta) and stream.x.numel():
             steps = len(stream.x) if index is None else int(index.unique(return_counts=True)[1].max())
             self._report(engine.state, index, steps, stream.x.shape[2])

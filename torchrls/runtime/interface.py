@@ -2,16 +2,16 @@
 
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
 from ..core.method import Method, RunOptions
 from ..core.state import State
 from ..core.stream import Step
-from .checkpoints import Stateful
+from .checkpoints import Saved
+from .ranks import several_ranks
 
 
-class Estimator(Stateful):
+class Estimator(Saved):
     """What `RLS` and `Ensemble` both offer. Members that docs/api.md does not list are for this package alone."""
 
     if TYPE_CHECKING:  # Each is a buffer or an attribute in one subclass, and a property in the other.
@@ -59,12 +59,11 @@ class Estimator(Stateful):
         """Grow to m outputs. Under least squares, the new ones had a target of zero in every row so far."""
         raise NotImplementedError
 
-    def anchor_bias(self, bias: Tensor) -> None:
-        """Start the intercept at `bias`, with a prior. Under least squares, its variance is the mean of P0's."""
-        raise NotImplementedError
+    def start_from(self, weight: Tensor, bias: Tensor | None, prior: Tensor | None = None) -> None:
+        """Start afresh at a linear layer's function, with a prior on its bias.
 
-    def scale_prior(self, variances: Tensor) -> None:
-        """Multiply a diagonal P0 by `variances` (n,), and start afresh. The product is saved with the state."""
+        `prior` (n,) holds variances to multiply the P0 that it was built with. The product is saved with the state.
+        """
         raise NotImplementedError
 
     def add_information(self, x: Tensor) -> None:
@@ -72,5 +71,5 @@ class Estimator(Stateful):
         raise NotImplementedError
 
     @property
-    def _device(self) -> torch.device:
-        return next(iter(self._buffers.values())).device  # type: ignore[union-attr]
+    def synced(self) -> bool:
+        return bool(self.run_options.sync) and several_ranks()

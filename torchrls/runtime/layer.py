@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,10 +14,14 @@ from ..inputs.labels import are_labels, flatten_rows
 from ..inputs.query import Query
 from ..likelihood import layer_prior
 from ..tensors.read_only import read_only
-from ..tensors.tracing import exporting, has_values
+from ..tensors.tracing import exporting, has_values, uncompiled
+from .calibration import KEYS
 from .classifier import Classifier
 from .columns import Columns, check_columns
 from .ranks import join_rows, keep_buffers_local
+from .stateful import stateful_modules
+
+LINEAR = ("weight", "bias")  # Saved beside the state, so that an `nn.Linear` can load the head's function.
 
 Head = TypeVar("Head", bound="Layer")
 
@@ -25,6 +29,8 @@ Head = TypeVar("Head", bound="Layer")
 class Layer(Classifier):
     """Goes before `RLS` or `Ensemble` in a class's bases, and knows either only as an `Estimator`."""
 
+    _worked_out_names = (*Classifier._worked_out_names, *KEYS, *LINEAR)
+    several_forwards = False  # Whether the latest forward's features took the place of some that were never used.
     _seen: Tensor | None = None  # The features of the latest forward, until they are learned from.
     _shown: State | None = None  # What that forward predicted with.
     _seen_columns: Columns
@@ -40,19 +46,66 @@ class Layer(Classifier):
             raise TypeError(f"A head replaces an nn.Linear, not a {type(linear).__name__}. Name the last linear layer.")
         if linear.bias is not None and not options.get("bias", True):
             raise ValueError("The layer has a bias, which bias=False would drop. Leave bias out.")
-        weight, bias = linear.weight.detach(), linear.bias
-        classifies = options.get("likelihood", "gaussian") != "gaussian"
-        defaults = {"bias": bias is not None, "device": weight.device, "P0": priors[classifies]}
+        classifies, device = (
+            options.get("likelihood", "gaussian") != "gaussian",
+            options.get("device", linear.weight.device),
+        )
+        weight, bias = linear.weight.detach(), cast(Tensor | None, linear.bias)
+        if weight.is_meta:  # The head is built where it has values, to start from if it is filled from no checkpoint.
+            weight, bias, options = torch.zeros_like(weight, device="cpu"), None, options | {"device": "cpu"}
+        defaults = {"bias": linear.bias is not None, "device": weight.device, "P0": priors[classifies]}
         head = cls(linear.in_features, linear.out_features, theta0=weight.mT, **defaults | options)
-        if head.method.likelihood is not None and "P0" not in options:
-            head.scale_prior(layer_prior(weight, head.method.likelihood))
-        if head.method.bias:
-            head.anchor_bias(weight.new_zeros(linear.out_features) if bias is None else bias.detach())
+        head._start_at(weight, bias, classifies and "P0" not in options)
         head._linear_dtype, head._may_hold_logits = weight.dtype, "likelihood" not in options
-        return head.train(linear.training)
+        return head.to(device).train(linear.training)
+
+    def _start_at(self, weight: Tensor, bias: Tensor | None, follows_layer: bool) -> None:
+        likelihood = self.method.likelihood
+        self.start_from(weight, bias, layer_prior(weight, likelihood) if likelihood and follows_layer else None)
+
+    def _worked_out(self) -> dict[str, Tensor]:
+        layer = {name: as_real(value, name) for name in LINEAR if (value := getattr(self, name)) is not None}
+        copies = {name: value.clone(memory_format=torch.contiguous_format) for name, value in layer.items()}
+        return super()._worked_out() | copies
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
+        keys = [prefix + name for name in LINEAR]
+        rest = {key: value for key, value in state_dict.items() if key.startswith(prefix) and key not in keys}
+        if rest or keys[0] not in state_dict:
+            super()._load_from_state_dict(rest, prefix, *others)
+        else:
+            self._load_linear(*map(state_dict.get, keys))
+            # Our submodules are handed no keys, and have been filled all the same.
+            for path, part in stateful_modules(self):
+                if part is not self:
+                    state_dict.update(part.state_dict(prefix=f"{prefix}{path}."))
+
+    def _load_linear(self, weight: Tensor, bias: Tensor | None) -> None:
+        """Start from the checkpoint of a model that had no head yet."""
+        method, fault = self.method, None
+        built = next(
+            int(text) for _, part in stateful_modules(self) if (text := part.describe_settings().get("out_features"))
+        )
+        if weight.ndim != 2 or weight.shape[1] != method.n or len(weight) not in (method.m, built):
+            fault = f"its weight has shape {tuple(weight.shape)}, but needs {(method.m, method.n)}"
+        elif bias is not None and (not method.bias or bias.shape != weight.shape[:1]):
+            fault = f"it has a bias of shape {tuple(bias.shape)}, which the head has no room for"
+        elif has_values(weight) and not (weight.isfinite().all() and (bias is None or bias.isfinite().all())):
+            fault = "it holds NaN or infinity"
+        if fault:
+            raise RuntimeError(
+                f"Cannot start this head from the saved layer: {fault}. Load the layer that it replaced."
+            )
+        if self._device.type == "meta":
+            self.to_empty(device=weight.device)
+        follows_layer = any(name.endswith("variances") for name, _ in self.named_buffers())
+        self._start_at(weight.detach(), bias, follows_layer)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_seen": None, "_shown": None}
+
+    def __prepare_scriptable__(self) -> None:
+        raise RuntimeError("A head cannot be scripted. Use torch.export or torch.jit.trace, or script its to_linear().")
 
     def forward(self, x: Any, *, index: Any = None) -> Tensor:
         """Predict, and keep the features for `observe`. Nothing is learned."""
@@ -66,6 +119,7 @@ class Layer(Classifier):
         self._seen_columns = check_columns(self._columns, x=x)
         self._shown = {name: field.clone() for name, field in self.model_fields().items()}
         query = Query(self.method, self._shown, x)
+        self.several_forwards = self._seen is not None
         self._seen = query.x.detach().clone()
         return query.mean()
 
@@ -98,6 +152,8 @@ class Layer(Classifier):
         return self._learn(super().run, True, x, y, options)
 
     def _learn(self, call: Callable[..., Step], timed: bool, x: Any, y: Any, options: dict[str, Any]) -> Step:
+        if torch.compiler.is_compiling() and self.synced:
+            return uncompiled(self._learn, call, timed, x, y, options)
         columns = check_columns(self._columns, x=x, y=y)
         x, y, method = as_real(x, "x", self._device), as_real(y, "y", self._device), self.method
         if x.shape[-1:] != (method.n,):
@@ -120,7 +176,7 @@ class Layer(Classifier):
             raise ValueError("Rows that are in no step could never leave a window. Pass them to update instead.")
         check_columns(self._columns, x=features)
         rows = Query(self.method, self.model_fields(), features).rows.detach()
-        if self._synced:
+        if self.synced:
             rows = join_rows(Stream(rows[None], rows[None, ..., :0]), self.method.dtype)[0].x[0]
         if has_values(rows) and not (rows.square().sum(-1) < self.method.limits.largest).all():
             raise ValueError("The features hold NaN, infinity or an overflow. Leave those rows out.")
@@ -130,8 +186,9 @@ class Layer(Classifier):
     @property
     def weight(self) -> Tensor:
         """θ as `nn.Linear` lays it out: (out_features, in_features)."""
-        solved = self.method.form == "qr" or self.method.window is not None
-        return read_only(self.theta.mT) if solved else self.theta.mT
+        method = self.method
+        weight = self.model_fields()["theta"].reshape(*method.batch, method.n, method.m).mT
+        return weight if "P" in self._buffers and method.window is None else read_only(weight)
 
     def to_linear(self, dtype: torch.dtype | None = None) -> nn.Linear:
         """An `nn.Linear` with the current function. Its dtype is by default that of the layer that was replaced."""

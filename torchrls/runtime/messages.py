@@ -1,4 +1,4 @@
-"""The warnings that an estimator gives, once each."""
+"""The warnings that an estimator gives, once each, and its refusals of a state that something else has written to."""
 
 import torch
 
@@ -28,8 +28,23 @@ MESSAGES: dict[object, str] = {
 
 SEVERAL_RANKS = (
     "This estimator is updated in one of several ranks, and learns only that rank's rows. Pass sync=True to have every "
-    "rank absorb them all, or sync=False if the ranks should differ. DDP overwrites the buffers of a module that its "
-    "forward never calls."
+    "rank absorb them all, or sync=False if the ranks should differ."
+)
+
+ANOTHER_RANK = (
+    "This rank has loaded the estimator that rank {} kept for itself. Save a state for each rank, or under Lightning "
+    "add any callback of torchrls.lightning, which does so. If the ranks should be equal, pass sync=True."
+)
+
+DAMAGED = (
+    "{} has been averaged with another, or rounded to fewer digits, so it is the fit to no data. Leave estimators out "
+    "of weight averaging and copy them instead, as in averaged.fc.load_state_dict(model.fc.state_dict()). Under FSDP, "
+    "list them in ignored_modules."
+)
+
+RECAST = (
+    "This estimator's buffers are {}, but something has cast them to {}, which rounds λ and P. Build it again, and "
+    "under FSDP list it in ignored_modules, or leave buffer_dtype out of MixedPrecision."
 )
 
 LABELS_ON_LOGITS = (

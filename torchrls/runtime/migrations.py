@@ -1,14 +1,16 @@
 """Brings the fields of an earlier format up to this one. tests/release holds a state of each.
 
-Format 2 adds two columns to `counts`, adds fields that start at zero, and saves `rate`.
+Format 2 adds two columns to `counts`, adds fields that start at zero, and saves `rate`. Format 3 adds `seal`, and a
+head saves its `weight` and `bias`, which it does not need in order to load.
 """
 
 import torch
 
 from ..core.method import Method
+from ..core.seal import seal_of
 from ..core.state import Count, State, shapes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _NEW_IN_2 = ("repeats", "held", "reach", "anchor")
 
 
@@ -17,8 +19,15 @@ def is_format_1(fields: State) -> bool:
     return "theta" in fields and "counts" in fields and fields["counts"].shape[-1:] == (Count.PARTIAL,)
 
 
-def from_format_1(method: Method, fields: State) -> State:
+def migrated(method: Method, fields: State) -> State:
     """The fields to add or replace, with the same batch axes as those given."""
+    new = _from_format_1(method, fields) if is_format_1(fields) else {}
+    if "steps" in fields and "seal" not in fields:
+        new["seal"] = seal_of(fields["steps"].long(), method.dtype)
+    return new
+
+
+def _from_format_1(method: Method, fields: State) -> State:
     counts, like = fields["counts"], fields["theta"]
     new = {"counts": torch.nn.functional.pad(counts, (0, len(Count) - counts.shape[-1]))}
     for name, shape in shapes(method).items():

@@ -1,5 +1,7 @@
 """Keeps estimators right under torch.distributed."""
 
+from typing import Any
+
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
@@ -8,12 +10,16 @@ from torch.nn.parallel import DistributedDataParallel
 from ..core.stream import Step, Stream
 
 
+@torch.compiler.assume_constant_result
 def several_ranks() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
 def keep_buffers_local(module: nn.Module) -> None:
-    """If DDP is running this forward, stop it from overwriting the module's buffers with rank 0's on the next."""
+    """If DDP is running this forward, stop it from broadcasting the module's buffers before the next.
+
+    That spares the traffic of a module that is synced anyway, and protects one that came after the wrapping.
+    """
     wrapper = DistributedDataParallel._active_ddp_module
     if wrapper is not None:
         for path, candidate in wrapper.module.named_modules():
@@ -44,6 +50,14 @@ def own_rows(step: Step, rows: slice) -> Step:
 
 def largest(value: Tensor) -> Tensor:
     return torch.stack(_gather(value)).amax(0)
+
+
+def from_all_ranks(own: Any) -> list[Any]:
+    """Every rank's object, in rank order."""
+    gathered = [None] * dist.get_world_size()
+    with torch.inference_mode(False):
+        dist.all_gather_object(gathered, own)
+    return gathered
 
 
 def _gather(tensor: Tensor) -> list[Tensor]:

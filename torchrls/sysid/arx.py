@@ -13,14 +13,14 @@ from ..core.rows import missing
 from ..core.stream import Step
 from ..estimator import RLS
 from ..inputs.options import as_mask
-from ..runtime.checkpoints import Stateful
+from ..runtime.checkpoints import Saved
 from ..runtime.columns import check_columns
 from ..tensors.branchless import pick
 from ..tensors.tracing import readable
 from .lags import Orders, Structure, join_signals
 
 
-class ARX(Stateful):
+class ARX(Saved):
     """Identifies a fleet of ARX systems online. It keeps its own lags, so samples can arrive in any portions.
 
     NaN marks a gap. A step that needs a missing sample, or one from before the start, is not learned from, and its
@@ -160,6 +160,11 @@ class ARX(Stateful):
         else:
             self.known &= ~as_mask(mask, self._batch, self.lags.device)[..., None, None]
         self.lags *= self.known
+
+    def start_afresh(self) -> None:
+        self.estimator.start_afresh()
+        self.lags.zero_()
+        self.reset()
 
     def _taps(self) -> Tensor:
         """(*batch, outputs, signals, depth + 1): each signal's coefficient in A or B at each lag."""

@@ -182,7 +182,10 @@ def integer(number: int | Value) -> Value:
 
 
 def to_real(number: int | Value) -> Value:
-    return real(number) if isinstance(number, int) else Value(Stage.builder.sitofp(number.raw, Stage.real))
+    if isinstance(number, int):
+        return real(number)
+    spread = isinstance(number.raw.type, ir.VectorType)
+    return Value(Stage.builder.sitofp(number.raw, wide(Stage.real) if spread else Stage.real))
 
 
 def spread_real(number: Value) -> Value:

@@ -23,7 +23,7 @@ FIELDS = (
     *("theta", "P", "factor", "rotated", "steps", "counts", "gauges", "energy", "noise", "means", "previous"),
     *("memory", "sums", "median", "strength", "center", "history", "ring", "rates", "base", "base_discount"),
     *("base_means", "wear", "penalty", "forces", "rate", "reset_rows", "Q", *PRIOR),
-    *("repeats", "held", "reach", "anchor"),
+    *("repeats", "held", "reach", "anchor", "seal"),
     *(f"{name}_low" for name in ("theta", "P", "factor", "rotated", "means", "noise", "gauges")),
 )
 NUMBERS = ("gain", "scale", "threshold", "fade", "cutoff", "huber", "excited", "prior")

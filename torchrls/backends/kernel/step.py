@@ -3,14 +3,14 @@
 import math
 
 from ... import forgetting, likelihood, robust
-from ...core import review, rows, state, tracking
+from ...core import review, rows, seal, state, tracking
 from ...core.state import Count, Gauge
 from ...tensors import linalg
 from ..jit.control import Variable, fence, rarely, repeat, span, total, when
 from ..jit.memory import along
 from ..jit.program import Program
 from ..jit.target import Arguments, Task
-from ..jit.values import I64, Value, every, first_lane, in_place, integer, maximum, real, select
+from ..jit.values import I64, Value, every, first_lane, in_place, integer, maximum, real, select, to_real
 from .covariance import Covariance
 from .data import Data, scratch_entries
 from .drift import RandomWalk, forget_by_direction
@@ -40,7 +40,7 @@ class Steps:
         spec, n, m = group.spec, group.n, group.m
         self.group, self.given, self.spec = group, given, spec
         self.steps = Variable(group.field("steps", 1, I64)[0])
-        group.closing.append(lambda: group.field("steps", 1, I64).__setitem__(0, self.steps.value))
+        group.closing.append(self.store_steps)
         self.statistics = Statistics(group)
         self.data = data = Data(group, given, owned, self.statistics.means)
         self.form: Covariance | Factor
@@ -56,6 +56,11 @@ class Steps:
         self.penalty = Penalty(group, data) if spec.reads_prior else None
         self.window = Window(group, data) if spec.window else None
         group.note_guard = None if spec.window else self.statistics.note_guard
+
+    def store_steps(self) -> None:
+        self.group.field("steps", 1, I64)[0] = steps = self.steps.value
+        value = seal.seal_value(steps, to_real)
+        self.group.field("seal", 2).write(2, lambda i: select(integer(i) == 0, value, 1 / value))
 
     def run(self) -> None:
         time, end = Variable(integer(0), spread=False), self.given["steps"]
@@ -223,5 +228,5 @@ class Steps:
 
 
 # These hold constants that the kernel is written with.
-_CONSTANTS = (linalg, review, rows, state, tracking, forgetting, likelihood, robust)
+_CONSTANTS = (linalg, review, rows, seal, state, tracking, forgetting, likelihood, robust)
 PROGRAM = Program(ARGUMENTS, write, scratch_entries, (__package__, *(module.__name__ for module in _CONSTANTS)))
