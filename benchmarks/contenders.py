@@ -163,17 +163,50 @@ def one_pass(x):
     return Contender(lambda: None, work)
 
 
-def block_update(x, y):
-    """A step of p rows as a user would write it in plain torch."""
-    eye = torch.eye(x.shape[1], dtype=x.dtype, device=x.device)
+def block_update(x, y, forgetting=FORGETTING, prior=P0):
+    """The textbook step of p rows, in place."""
+    ridge, steps = forgetting * torch.eye(x.shape[1], dtype=x.dtype, device=x.device), list(zip(x, y))
 
     def work(state):
         theta, P = state
-        for rows, targets in zip(x, y):
+        for rows, targets in steps:
             gain = rows @ P
-            solved = torch.cholesky_solve(gain, torch.linalg.cholesky(gain @ rows.T + FORGETTING * eye))
-            theta, P = theta + solved.T @ (targets - rows @ theta), (P - gain.T @ solved) / FORGETTING
+            factor = torch.linalg.cholesky(torch.addmm(ridge, gain, rows.T))
+            gain = torch.linalg.solve_triangular(factor, gain, upper=False)
+            error = torch.linalg.solve_triangular(factor, torch.addmm(targets, rows, theta, alpha=-1), upper=False)
+            theta.addmm_(gain.T, error)
+            P.addmm_(gain.T, gain, beta=1 / forgetting, alpha=-1 / forgetting)
         return theta
 
     n = x.shape[-1]
-    return Contender(lambda: (x.new_zeros(n, y.shape[-1]), P0 * torch.eye(n, dtype=x.dtype, device=x.device)), work)
+    return Contender(lambda: (x.new_zeros(n, y.shape[-1]), prior * torch.eye(n, dtype=x.dtype, device=x.device)), work)
+
+
+def dense_head(x, y, forgetting, resetting):
+    """θ of a head with P0 = 1, from the normal equations of each step's cost. It is an answer, and no rival."""
+
+    def work(_):
+        n = x.shape[-1]
+        information, theta = torch.diag((torch.arange(n + 1) < n).to(x)), x.new_zeros(n + 1, y.shape[-1])
+        for k, (rows, targets) in enumerate(zip(torch.nn.functional.pad(x, (0, 1), value=1), y)):
+            information = forgetting * information + rows.T @ rows
+            if isinstance(resetting, torchrls.CyclicResetting):
+                information[k % n, k % n] += (1 - forgetting**n) * forgetting ** (k % n + 1 - n)
+            elif resetting is not None:
+                information.diagonal()[:n] += 1 - forgetting
+            theta = theta + torch.cholesky_solve(rows.T @ (targets - rows @ theta), torch.linalg.cholesky(information))
+        return theta[:n]
+
+    return Contender(lambda: None, work)
+
+
+def textbook_errors(x, y):
+    """The one-step errors of the eager loop, for autograd."""
+    n, errors = x.shape[-1], []
+    theta, P = x.new_zeros(*x.shape[1:], y.shape[-1]), P0 * torch.eye(n).to(x).expand(*x.shape[1:], n)
+    for row, target in zip(x[..., None, :], y[..., None, :]):
+        gain, error = P @ row.mT, target - row @ theta
+        scaled = gain / (FORGETTING + row @ gain)
+        theta, P = theta + scaled * error, (P - scaled * gain.mT) / FORGETTING
+        errors.append(error)
+    return torch.stack(errors)

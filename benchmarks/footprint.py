@@ -24,6 +24,10 @@ HEAVIEST = (
 )
 
 # The baseline is taken once a small fleet has loaded the kernel, so it leaves out the libraries and nothing else.
+PEAK = """
+def peak():
+    return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
 MEMORY = """
 import torch, torchrls as t
 def step(size):
@@ -31,11 +35,24 @@ def step(size):
     x, y = torch.randn(size, 8, dtype=torch.float64), torch.randn(size, dtype=torch.float64)
     est.update(x, y)
     return sum(tensor.nbytes for tensor in (*est.buffers(), x, y))
-def peak():
-    return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 step(64)
 before = peak()
 held = step(10**6)
+print((peak() - before) / held)
+"""
+
+# The same for a head, from its construction to its third step. Its kernel has been compiled by an earlier process.
+HEAD_MEMORY = """
+import torch, torchrls as t
+def adapt(n):
+    head = t.{kind}.from_linear(torch.nn.Linear(n, 10))
+    for x in torch.randn(3, 32, n):
+        head(x)
+        head.observe(torch.randn(32, 10))
+    return getattr(head, "candidates", head).P.nbytes
+adapt(160)
+before = peak()
+held = adapt({n})
 print((peak() - before) / held)
 """
 
@@ -62,4 +79,7 @@ def measure(device):
             " s",
         )
     if device == "cpu" and sys.platform == "linux":
-        row("Peak memory of `update`, 10⁶ × n=8, over state plus input", _number(MEMORY), "≤", 1.3)
+        row("Peak memory of `update`, 10⁶ × n=8, over state plus input", _number(PEAK + MEMORY), "≤", 1.3)
+        for work, kind, n in (("a head", "RLSHead", 16384), ("an ensemble head", "Ensemble", 768)):
+            _, ratio = (_number(PEAK + HEAD_MEMORY.format(kind=kind, n=n)) for _ in range(2))
+            row(f"Peak memory of {work}, n={n}, over P", ratio, "≤", 1.3)

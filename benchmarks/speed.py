@@ -8,11 +8,12 @@ import platform
 import subprocess
 import sys
 
+import calls
 import contenders as c
 import footprint
 import scaling
 import torch
-from timing import FORGETTING, P0, Contender, agree, data, duration, header, race, row
+from timing import FORGETTING, P0, Contender, data, duration, header, race, row
 
 import torchrls as t
 
@@ -110,19 +111,6 @@ def wide(device):
             " %",
             f"{rate:.1f} of {limit:.1f} GFLOP/s",
         )
-    x, y = data(8, (), 512, 100, rows=(256,), device=device)
-    head = t.RLSHead(512, 100, P0=P0, forgetting=FORGETTING, device=device)
-    work = Contender(head.reset, lambda _: [head.update(*step) for step in zip(x, y)])
-    # The plain step has no intercept, so its θ is checked against an estimator without one.
-    agree(c.update(x, y, batch=()), c.block_update(x, y))
-    own, plain = race(work, c.block_update(x, y), same=False)
-    row(
-        "Head step, 256 rows, n=512, 100 outputs, cost over plain torch",
-        own / plain,
-        "≤",
-        1.5,
-        detail=duration(own / 8),
-    )
 
 
 def rank_one(device):
@@ -145,17 +133,6 @@ def threads(device):
     one, two = race(*(ours._replace(start=lambda k=k: (torch.set_num_threads(k), ours.start())[1]) for k in (1, 2)))
     torch.set_num_threads(before)
     row("Two threads over one, 4096 × n=8", one / two, "≥", 1.7, detail=f"{duration(one / y.numel())} on one")
-
-
-def routing(device):
-    (x,), (y,) = data(1, (1000,), 8, device=device)
-
-    def routed(size):
-        est = t.RLS(8, batch_shape=(size,), device=device)
-        return Contender(lambda: torch.randint(size, (1000,), device=device), lambda ids: est.update(x, y, index=ids))
-
-    small, large = race(routed(10**4), routed(10**6), same=False)
-    row("1000 routed rows, cost in a fleet of 10⁶ over 10⁴", large / small, "≤", 3, detail=duration(large))
 
 
 def ensemble(device):
@@ -191,7 +168,7 @@ def narrow(device):
 
 
 SECTIONS = {f.__name__: f for f in (fleet, sizes, methods, per_call, single, wide, rank_one, threads, narrow)}
-SECTIONS |= {"routing": routing, "ensemble": ensemble, "footprint": footprint.measure}
+SECTIONS |= calls.SECTIONS | {"ensemble": ensemble, "footprint": footprint.measure}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

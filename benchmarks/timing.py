@@ -30,11 +30,11 @@ def _wait():
         torch.cuda.synchronize()
 
 
-def agree(*contenders):
+def agree(*contenders, tolerance=1e-5):
     """Check that all find the same θ."""
     ours, *others = (torch.as_tensor(c.theta(c.work(c.start()))).cpu().flatten() for c in contenders)
     for other in others:
-        torch.testing.assert_close(other, ours, atol=1e-5, rtol=0)
+        torch.testing.assert_close(other, ours, atol=tolerance, rtol=0)
 
 
 def race(*contenders, same=True, rounds=25, seconds=0.05):

@@ -33,6 +33,7 @@ from .runtime.interface import Estimator
 from .runtime.layer import Layer
 from .runtime.ranks import join_rows, keep_buffers_local, own_rows, several_ranks
 from .tensors.branchless import pick
+from .tensors.compact import Diagonals
 from .tensors.contexts import fork_safe, no_autocast
 from .tensors.linalg import diagonal
 from .tensors.read_only import read_only
@@ -90,13 +91,10 @@ class Ensemble(Estimator):
             self.delay, self._sync = whole(delay, "delay", 0), one_of(sync, "sync", (None, False, True))
             outer = (batch_shape,) if isinstance(batch_shape, int) else tuple(batch_shape)
             batch, n = (*outer, len(self.grid)), whole(in_features, "in_features")
-            # The priors below are already as large as the candidates' covariances.
             sketch = make_method(n, out_features, batch_shape=batch, P0=1.0, dtype=options.get("dtype", torch.float64))
-            check_fits(
-                sketch, shapes(sketch) | {"P0": (n, n), "prior": (n, n), "past": (self.delay, n + 1, sketch.m)}, device
-            )
+            check_fits(sketch, shapes(sketch) | {"past": (self.delay, n + 1, sketch.m)}, device)
             rates, variances = torch.tensor(self.grid, dtype=torch.float64).unbind(1)
-            priors = torch.diag_embed(variances[:, None].expand(-1, n)).expand(*batch, n, n)
+            priors = Diagonals(variances[:, None].expand(*batch, n))
             theta0 = None if theta0 is None else as_real(theta0, "theta0")
             if theta0 is not None and outer and theta0.ndim > 1 + (out_features is not None):
                 theta0 = theta0.unsqueeze(len(outer)).repeat_interleave(len(self.grid), len(outer))

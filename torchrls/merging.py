@@ -12,6 +12,7 @@ from .core.method import Method
 from .core.rows import Rows, centre, toward
 from .core.state import Count, Gauge, Repeat, State, fit_of, overwrite, without_low
 from .estimator import RLS
+from .tensors.compact import dense
 from .tensors.contexts import no_autocast
 from .tensors.linalg import identity
 
@@ -63,7 +64,7 @@ def _merge_fits(method: Method, states: list[State], fields: State) -> None:
     first, repeats, ones = states[0], len(states) - 1, torch.ones_like(states[0]["energy"])
     fit = Factor(first["theta"], *_factor(method, first), method.limits, fields["energy"])
     rows = [Rows(torch.cat(_factor(method, state), -1), ones) for state in states[1:]]
-    removed = toward(first["prior"], first["theta0"], repeats * ones)
+    removed = toward(dense(first["prior"]), first["theta0"], repeats * ones)
     if method.bias:
         # Each shard's mean is one heavy row, and the prior on the intercept is one that every shard has counted.
         means = torch.stack([state["means"] for state in states[1:]] + [first["means0"].expand_as(first["means"])], 1)

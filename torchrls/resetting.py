@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .checks.part import Part
 from .checks.settings import check_definite
-from .tensors.branchless import take
+from .tensors.compact import dense, rows_of
 
 LOOSE = 1e-3  # Cyclic resetting warns when λⁿ is under this.
 
@@ -45,7 +45,7 @@ class ExponentialResetting(Resetting):
     """P⁻¹ ← λP⁻¹ + (1 − λ)P_inf⁻¹ + xᵀx (Lai and Bernstein). P never passes max(P0, P_inf). O(n³) a step."""
 
     def rows(self, directions: Tensor, rate: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-        return directions, (1 - rate)[:, None].expand(-1, directions.shape[1])
+        return dense(directions), (1 - rate)[:, None].expand(-1, directions.shape[2])
 
     def share(self, rate: Tensor, discount: Tensor, steps: Tensor, age: Tensor, n: int) -> tuple[Tensor, Tensor]:
         return 1 - discount, 1 - discount
@@ -55,9 +55,9 @@ class CyclicResetting(Resetting):
     """Resets one direction of P_inf a step (Lai and Bernstein). O(n²) a step; the bound on P is looser by λ¹⁻ⁿ."""
 
     def rows(self, directions: Tensor, rate: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-        n = directions.shape[1]
+        n = directions.shape[2]
         turn = steps % n
-        return take(directions, turn[:, None]), ((1 - rate**n) * rate ** (turn + 1 - n))[:, None]
+        return rows_of(directions, turn[:, None]), ((1 - rate**n) * rate ** (turn + 1 - n))[:, None]
 
     def share(self, rate: Tensor, discount: Tensor, steps: Tensor, age: Tensor, n: int) -> tuple[Tensor, Tensor]:
         turn = steps % n

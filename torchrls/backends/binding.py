@@ -14,9 +14,12 @@ from ..core.method import Method
 from ..core.seal import seal_slack
 from ..core.state import State
 from ..core.stream import Step, Stream
+from ..resetting import ExponentialResetting
 from .jit.program import COMPILING, Style, setting
-from .jit.threads import Kernel, Launch, launcher
+from .jit.threads import Kernel, Launch, launcher, team, team_size
 from .kernel.spec import ADDRESSES, ARGUMENTS, FIELDS, PRIOR, make_spec, numbers, reads_prior
+
+SHARED_FROM = 2**23  # Multiply-adds in a step from which the threads share each estimator, and not the fleet.
 
 
 @functools.cache
@@ -44,15 +47,33 @@ def widest(method: Method) -> int:
     return 48 if once and method.form == "covariance" else 128
 
 
-def style_for(method: Method, size: int, rows: str, share: int, long: bool) -> Style:
+def style_for(method: Method, size: int, rows: str, share: int, long: bool, block: int = 0) -> Style:
     """With `share`, the estimators of a group all come from one run of that many."""
     from .jit.cpu import host
 
     n, bits = method.n, 8 * method.dtype.itemsize
     # Over a `long` run, two vectors hide each other's latency while both fit the first cache.
     lanes = host().lanes(size, bits, 2 if long and n <= 12 else int(n <= widest(method)), share)
+    lanes = 1 if block else lanes
     unroll = n + 4 if n <= (16 if lanes > 1 and method.form == "covariance" else 8) else 4
     return Style(lanes, bits, unroll, lanes == 1, lanes == 1 and (n + method.m > 8 or rows == "mixed"))
+
+
+def block_size(method: Method, size: int, rows: int) -> int:
+    """How many rows a kernel absorbs at once by matrix products, or 0 if that does not pay for steps of `rows` rows."""
+    n, rows = method.n, rows + method.n * isinstance(method.resetting, ExponentialResetting)
+    if n < 32 or (n <= widest(method) and size >= 4 and (n <= 48 or rows < 16)) or rows * n * n < 2**14:
+        return 0
+    return 16 if n < 96 else 24 if n < 256 else 40 if n < 1024 else 72
+
+
+@functools.cache
+def _product_kernel(bits: int) -> int:
+    """The address of the code that multiplies matrices."""
+    from .jit import compiler, cpu, products
+
+    kernel = compiler.compiled(products.PROGRAM, None, Style(1, bits, 0, in_place=True), cpu.host())
+    return ctypes.cast(kernel, ctypes.c_void_p).value or 0
 
 
 class Binding:
@@ -67,28 +88,39 @@ class Binding:
         settings = np.array(list(numbers(method, state).values()), dtype=np.float64)
         self.table = np.concatenate([np.array(entries, dtype=np.int64), settings.view(np.int64)])
         self.slot_rows = state["ring"].shape[2] if "ring" in state else 0
-        self._kernels: dict[tuple[str, int, bool], tuple[Kernel, int]] = {}
+        self._kernels: dict[tuple[str, int, bool, int], tuple[Kernel, int]] = {}
         self.version = 0  # Of θ, when it was last known to follow from the factor.
         self.short_paths: dict[object, Any] = {}
 
-    def _kernel(self, rows: str, share: int, long: bool) -> tuple[Kernel, int]:
+    def _kernel(self, rows: str, share: int, long: bool, block: int) -> tuple[Kernel, int]:
         """The kernel, and its lanes."""
-        if (rows, share, long) not in self._kernels:
+        if (key := (rows, share, long, block)) not in self._kernels:
             from .jit import compiler, cpu
             from .kernel.step import PROGRAM
 
-            spec = make_spec(self.method, self.state, rows, share > 1)
-            style = style_for(self.method, self.size, rows, share, long)
-            self._kernels[rows, share, long] = compiler.compiled(PROGRAM, spec, style, cpu.host()), style.lanes
-        return self._kernels[rows, share, long]
+            spec = make_spec(self.method, self.state, rows, block, share > 1)
+            style = style_for(self.method, self.size, rows, share, long, block)
+            self._kernels[key] = compiler.compiled(PROGRAM, spec, style, cpu.host()), style.lanes
+        return self._kernels[key]
 
     def launcher(self, steps: int, rows: int, share: int = 1, kind: str | None = None, last: str = "mask") -> Launch:
         """Takes steps in place, given `ADDRESSES` up to `last`. Each run of `share` estimators reads the same data."""
-        method, size = self.method, self.size
-        kernel, lanes = self._kernel(kind or ("one" if rows == 1 and self.slot_rows <= 1 else "many"), share, steps > 1)
-        sizes = self.table.ctypes.data, steps, size, rows, share, self.slot_rows
+        method, size, block = self.method, self.size, block_size(self.method, self.size, rows)
+        kind = kind or ("one" if rows == 1 and self.slot_rows <= 1 and not block else "many")
+        kernel, lanes = self._kernel(kind, share, steps > 1, block)
+        sizes, given = (self.table.ctypes.data, steps, size, rows, share, self.slot_rows), 1 + ARGUMENTS.index(last)
         work = size * (steps * rows + 1) * method.n * (method.n + method.m)
-        launch = launcher(kernel, sizes, 1 + ARGUMENTS.index(last), len(ARGUMENTS), -(-size // lanes), work)
+        product = _product_kernel(8 * method.dtype.itemsize) if block else 0
+        alone = ctypes.addressof(team(product, 1))
+        launch = spread = launcher(kernel, (*sizes, alone), given, len(ARGUMENTS), -(-size // lanes), work)
+        if block and (size < 4 or (rows + 4) * method.n**2 > SHARED_FROM):
+            together = launcher(kernel, sizes, given, len(ARGUMENTS), 1, work)
+
+            def launch(*addresses: int) -> int:
+                if (threads := team_size()) == 1:
+                    return spread(*addresses)
+                return together(ctypes.addressof(team(product, threads)), *addresses)
+
         launch.memory = self.table, self.state  # type: ignore[attr-defined]  # What the addresses point to.
         return launch
 

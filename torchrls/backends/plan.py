@@ -16,6 +16,7 @@ from ..regularization import Regularization
 from ..resetting import Resetting
 from ..tensors.allocation import allocate
 from ..tensors.branchless import last_where, pick, take
+from ..tensors.compact import rows_of
 from ..tensors.tracing import maybe
 
 ROWS = 1024  # The most that are planned at once for each estimator.
@@ -201,7 +202,7 @@ def _fading_rows(part: Regularization, method: Method, state: State, schedule: _
     changed = part.changed((taken - schedule.active.long()).flatten(), n).reshape(size, steps, -1)
     change = strength.diff(dim=1, prepend=first).gather(2, changed)
     change = change * (state["gauges"][:, Gauge.PRIOR, None] * schedule.discount)[..., None]
-    rows = toward(take(state["prior"], changed.flatten(1)), state["theta0"], change.flatten(1))
+    rows = toward(rows_of(state["prior"], changed.flatten(1)), state["theta0"], change.flatten(1))
     return Rows(rows.values.view(size, steps, -1, n + method.m), change)
 
 

@@ -14,7 +14,8 @@ from ..core.stream import Step, Stream
 from ..core.tracking import settle_means, track_energy
 from ..forgetting import Directional
 from ..likelihood import INTERCEPT_VARIANCE
-from ..tensors.branchless import pick, push, take, two_sum
+from ..tensors.branchless import pick, push, two_sum
+from ..tensors.compact import rows_of
 from ..tensors.linalg import as_rows, diagonal, identity
 from ..tensors.tracing import maybe
 from . import classify
@@ -184,9 +185,9 @@ def _change_strength(method: Method, old: State, call: Stream, fit: Fit, discoun
         index = part.changed(steps, n)
         change = (new["strength"] - old["strength"]).gather(1, index) * discount[:, None]
         if part.grows and maybe(change > 0):
-            fit.add(toward(take(old["prior"], index), center, change))
+            fit.add(toward(rows_of(old["prior"], index), center, change))
         if maybe(change < 0):
-            singular = fit.remove(toward(take(old["prior"], index), center, -change))
+            singular = fit.remove(toward(rows_of(old["prior"], index), center, -change))
     return singular
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..tensors.compact import Diagonals
 from ..tensors.linalg import diagonal, symmetric
 from ..tensors.tracing import has_values
 from .arrays import as_real
@@ -47,10 +48,13 @@ def check_rates(rates: Tensor) -> None:
 
 
 def as_matrix(value: Any, name: str, n: int, batch: tuple[int, ...], *, singular: bool = False) -> Tensor:
-    """A number, a diagonal, a matrix or a matrix per estimator, as (1 or B, n, n) in float64."""
+    """A number, a diagonal, a matrix or a matrix per estimator, as (1 or B, n, n) in float64, or compact."""
+    if isinstance(value, Diagonals):
+        check_definite(value.values.flatten(), name)
+        return value.values.reshape(-1, 1, n)
     given = as_real(value, name).double()
     if given.shape in ((), (n,)):
-        matrix = torch.diag_embed(given.expand(1, n))
+        matrix = given.expand(1, 1, n)
     elif given.shape in ((n, n), (*batch, n, n)):
         matrix = given.reshape(-1, n, n)
     else:

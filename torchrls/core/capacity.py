@@ -13,7 +13,7 @@ def check_fits(method: Method, fields: Shapes, device: torch.device) -> None:
     """Refuse a state that the device cannot hold, before allocating any of it."""
     each = sum(math.prod(shape) * (8 if name in INTEGERS else method.dtype.itemsize) for name, shape in fields.items())
     check_room(
-        method.size * each + 2 * method.n**2 * method.dtype.itemsize,
+        method.size * each,
         device,
         f"The state of {method.size:,} estimators with {method.n:,} features and {method.m:,} outputs",
         "Use fewer of them, a shorter window or delay, or float32, or shard the fleet over devices.",

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..tensors.branchless import pick, ratio
+from ..tensors.compact import diagonal_of, is_compact
 from ..tensors.linalg import cholesky, diagonal, identity, solve_lower
 from ..tensors.tracing import maybe
 from .method import Method
 from .rows import Means, Rows
-from .state import Count, Gauge, State, fit_of, guarded_steps, penalty_rows
+from .state import Count, Gauge, State, compact_penalty, fit_of, guarded_steps
 
 
 class Diagnostics(NamedTuple):
@@ -35,6 +36,8 @@ def _largest(matrix: Tensor) -> Tensor:
 
 def extremes(P: Tensor) -> tuple[Tensor, Tensor]:
     """The least and greatest eigenvalues. The least comes from P⁻¹, where the greatest cannot round it away."""
+    if is_compact(P):
+        return P.amin((1, 2)), P.amax((1, 2))
     half = solve_lower(cholesky(P), identity(P))
     return 1 / _largest(half.mT @ half), _largest(P)
 
@@ -58,8 +61,8 @@ def diagnose(method: Method, state: State) -> Diagnostics:
 
 def _information_range(rows: Tensor) -> Tensor:
     """The least and greatest eigenvalue of VᵀV. The usual V is diagonal, and needs no decomposition."""
-    if not maybe(rows != torch.diag_embed(diagonal(rows))):
-        return torch.stack(diagonal(rows).square().aminmax(dim=-1), 1)
+    if is_compact(rows) or not maybe(rows != torch.diag_embed(diagonal(rows))):
+        return torch.stack(diagonal_of(rows).square().aminmax(dim=-1), 1)
     return torch.linalg.svdvals(rows)[:, [-1, 0]].square()
 
 
@@ -75,7 +78,7 @@ def bounds(method: Method, state: State) -> tuple[Tensor, Tensor]:
     """Bounds on P's eigenvalues, from the least and the most that each term of the cost can add to P⁻¹."""
     gauges, counts = state["gauges"], state["counts"]
     discount = gauges[:, Gauge.DISCOUNT]
-    start = gauges[:, Gauge.PRIOR, None] * _information_range(penalty_rows(state))
+    start = gauges[:, Gauge.PRIOR, None] * _information_range(compact_penalty(state))
     least, most = (start + discount[:, None] * state["reset_range"]).unbind(1)
     memory = gauges[:, Gauge.MEMORY]
     if method.window is not None:

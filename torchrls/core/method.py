@@ -16,6 +16,7 @@ from ..likelihood import LIKELIHOODS, Likelihood, Softmax
 from ..regularization import Regularization
 from ..resetting import CyclicResetting, Resetting
 from ..robust import Huber
+from ..tensors.compact import Diagonals
 from ..tensors.tracing import has_values
 from .limits import Limits, limits
 
@@ -132,7 +133,7 @@ def make_method(
 
 
 def _is_infinite(P0: Any) -> bool:
-    given = as_real(P0, "P0")
+    given = P0.values if isinstance(P0, Diagonals) else as_real(P0, "P0")
     return given.ndim == 0 and has_values(given) and bool(given == math.inf)
 
 

@@ -10,7 +10,7 @@ from ..tensors.branchless import pick, ratio
 from ..tensors.linalg import diagonal
 from .method import Method
 from .rows import Means
-from .state import Gauge, State, fit_of, penalty_rows
+from .state import Gauge, State, compact_penalty, fit_of
 
 SHARE = 0.02  # Of the information in a direction, that which counts as deciding it.
 FAINTEST = 1e-13  # Of the features' energy, the least that counts as excitation. Rounding to float32 leaves less.
@@ -40,7 +40,7 @@ def review(method: Method, state: State, row_by_row: bool) -> str | None:
             squares = squares + mean.mass * mean.x.square()
         if (diagonal(P) * squares * method.limits.eps**2 > share / 2).any():
             return "collinear"
-    prior = gauges[:, Gauge.PRIOR, None] * penalty_rows(state).square().sum(1)
+    prior = gauges[:, Gauge.PRIOR, None] * compact_penalty(state).square().sum(1)
     held = gauges[:, Gauge.DISCOUNT, None] * state["held"]
     if "Q" in state:  # A walk wears both away, and its own doubt is not the prior's. Only a small feature is sure.
         small = (state["steps"][:, None] * diagonal(state["Q"]) * prior < SHARE) & (SHARE * state["energy"] < prior)

@@ -14,6 +14,7 @@ from ..likelihood import INTERCEPT_VARIANCE, WARMUP
 from ..regularization import Fading
 from ..resetting import LOOSE, CyclicResetting, ExponentialResetting
 from ..tensors.branchless import pick, ratio
+from ..tensors.compact import dense, diagonal_of, is_compact, times
 from ..tensors.linalg import cholesky, diagonal, identity, solve_lower
 from ..tensors.tracing import has_values
 from .capacity import check_fits
@@ -22,7 +23,7 @@ from .forms import Covariance
 from .method import Method
 from .rows import Rows, centre, predict
 from .seal import seal_of
-from .state import INTEGERS, Count, Gauge, Shapes, State, fit_of, late_shapes, penalty_rows, shapes, without_low
+from .state import INTEGERS, SQUARE, Count, Gauge, Shapes, State, fit_of, late_shapes, penalty_rows, shapes, without_low
 
 
 def make_constants(method: Method, P0: Any, theta0: Any, forgetting: Any, noise: Any = None) -> State:
@@ -33,7 +34,7 @@ def make_constants(method: Method, P0: Any, theta0: Any, forgetting: Any, noise:
     if noise is not None:
         constants["sigma"] = _sigma(method, noise)
     if isinstance(method.drift, RandomWalk):
-        constants["Q"] = as_matrix(method.drift.Q, "Q", n, batch, singular=True)
+        constants["Q"] = dense(as_matrix(method.drift.Q, "Q", n, batch, singular=True))
     if method.bias:
         constants["means0"] = torch.zeros(1, 1 + n + m, dtype=torch.float64, device="cpu")
         constants["means0"][:, 0] = 0 if method.likelihood is None else 1 / INTERCEPT_VARIANCE
@@ -41,9 +42,9 @@ def make_constants(method: Method, P0: Any, theta0: Any, forgetting: Any, noise:
 
 
 def prior_constants(method: Method, P0: Tensor | None) -> State:
-    """The constants that follow from P0 (B or 1, n, n), or from having no prior."""
+    """The constants that follow from P0 (B or 1, n, n), which may be compact, or from having no prior."""
     if P0 is None:
-        constants = {"prior": torch.zeros(1, method.n, method.n, dtype=torch.float64, device="cpu")}
+        constants = {"prior": torch.zeros(1, 1, method.n, dtype=torch.float64, device="cpu")}
     else:
         cyclic = method.regularization is not None and type(method.regularization) is not Fading
         constants = {"P0": P0, "prior": directions(P0, principal=cyclic)}
@@ -52,13 +53,15 @@ def prior_constants(method: Method, P0: Tensor | None) -> State:
     if method.resetting is not None:
         P_inf = method.resetting.P_inf
         constants["P_inf"] = constants["P0"] if P_inf is None else as_matrix(P_inf, "P_inf", method.n, method.batch)
-        constants["reset_rows"] = directions(constants["P_inf"], type(method.resetting) is not ExponentialResetting)
+        kind = type(method.resetting)
+        rows = directions(constants["P_inf"], kind is not ExponentialResetting)
+        constants["reset_rows"] = rows if kind in (ExponentialResetting, CyclicResetting) else dense(rows)
     return constants
 
 
 def check_range(P0: Tensor, name: str, method: Method) -> None:
     low, high = 1 / method.limits.largest, method.limits.largest
-    if has_values(P0) and ((diagonal(P0) < low) | (diagonal(P0) > high)).any():
+    if has_values(P0) and ((diagonal_of(P0) < low) | (diagonal_of(P0) > high)).any():
         raise ValueError(
             f"{name} must lie between {low:.0e} and {high:.0e} in {method.dtype}. For no prior, use P0=math.inf."
         )
@@ -111,6 +114,8 @@ def directions(P: Tensor, principal: bool = False) -> Tensor:
 
     A diagonal P gives a diagonal V either way, so cyclic methods visit it in coordinate order.
     """
+    if is_compact(P):
+        return P.rsqrt()
     axes = torch.diag_embed(diagonal(P).rsqrt())
     is_diagonal = torch.count_nonzero(P.detach(), (1, 2)) == P.shape[-1]
     if has_values(P) and (principal or not P.requires_grad) and is_diagonal.all():
@@ -122,7 +127,7 @@ def directions(P: Tensor, principal: bool = False) -> Tensor:
 
 
 def initial(method: Method, constants: State, fields: Shapes) -> State:
-    """The first value of each of `fields`, with a leading axis of B or 1."""
+    """The first value of each of `fields`, with a leading axis of B or 1. Those in `SQUARE` may be compact."""
     theta, like = constants["theta0"], constants["prior"]
     gauges = like.new_zeros(1, len(Gauge))
     gauges[:, [Gauge.DISCOUNT, Gauge.PRIOR]] = 1
@@ -135,7 +140,7 @@ def initial(method: Method, constants: State, fields: Shapes) -> State:
         first["P"] = constants["P0"]
     else:
         first["factor"] = like if method.regularization is None else directions(constants["P0"])
-        first["rotated"] = first["factor"] @ theta
+        first["rotated"] = times(first["factor"], theta)
     if method.bias:
         first["means"] = first["base_means"] = constants["means0"]
     for name, shape in fields.items():
@@ -146,11 +151,12 @@ def initial(method: Method, constants: State, fields: Shapes) -> State:
     return {name: first[name] for name in fields}
 
 
-def first_state(method: Method, constants: State, device: torch.device) -> State:
-    """The constants on `device`, and a view of every field's first value."""
+def first_state(method: Method, constants: State, device: torch.device, compact: bool = False) -> State:
+    """The constants on `device`, and a view of every field's first value, which may stay `compact`."""
     constants, fields = {name: value.to(device, method.dtype) for name, value in constants.items()}, shapes(method)
     first = initial(method, constants, fields)
-    return {name: value.expand(method.size, *fields[name]) for name, value in first.items()} | constants
+    first |= {name: dense(first[name]) for name in SQUARE if name in first and not compact}
+    return {name: value.expand(method.size, *value.shape[1:]) for name, value in first.items()} | constants
 
 
 def grown(method: Method, state: State, rows: int, needs: tuple[str, ...]) -> State:
@@ -180,13 +186,13 @@ def grown(method: Method, state: State, rows: int, needs: tuple[str, ...]) -> St
 def after_reset(method: Method, state: State, P: Tensor | None) -> State:
     """Replace the whole cost by (θ − θ̂)ᵀP⁻¹(θ − θ̂), at the current estimate θ̂. None means no prior at all."""
     theta = state["theta"]
-    rows = torch.zeros_like(state["prior"]) if P is None else directions(P).to(theta)
+    rows = theta.new_zeros(1, 1, method.n) if P is None else directions(P).to(theta)
     rows = rows.expand(theta.shape[0], -1, -1)
     new = {"energy": rows.square().sum(1), "gauges": state["gauges"].clone(), "counts": state["counts"].clone()}
     if P is not None and method.form == "covariance":
         new["P"] = P.to(theta)
     else:
-        new |= {"factor": rows, "rotated": rows @ theta}
+        new |= {"factor": rows, "rotated": times(rows, theta)}
     new["reset_range"] = theta.new_zeros(1, 2) if P is None else 1 / torch.stack(extremes(P)[::-1], 1).to(theta)
     new |= without_low(method, state) | {
         name: torch.zeros_like(state[name]) for name in ("held", "means_low") if name in state
@@ -200,7 +206,8 @@ def after_reset(method: Method, state: State, P: Tensor | None) -> State:
         new["means"] = torch.cat([state["means0"][:, :1].expand(theta.shape[0], 1), state["means"][:, 1:]], 1)
     if method.window is not None:
         new |= {name: torch.zeros_like(state[name]) for name in ("ring", "wear", "forces") if name in state}
-        new |= {"base": torch.cat([rows, rows @ theta], -1), "base_discount": torch.ones_like(state["base_discount"])}
+        new |= {"base": torch.cat([dense(rows), times(rows, theta)], -1)}
+        new["base_discount"] = torch.ones_like(state["base_discount"])
         if method.bias:
             new["base_means"] = new["means"]
     return new

@@ -1,7 +1,7 @@
 """The tensors of an estimator, declared once: what each holds, and its shape.
 
-A state is a dict of fields. Evolving fields have a leading axis of B estimators; constants have B, or 1 if shared. The
-names are those of the saved format, so they stay. `shapes` says what each one holds.
+A state is a dict of fields. Evolving fields have a leading axis of B estimators; constants have B, or 1 if shared, and
+those that come from P0 or P_inf may be compact. The names are those of the saved format, so they stay.
 """
 
 from enum import IntEnum
@@ -12,6 +12,7 @@ from torch import Tensor
 from ..forgetting import TwoWindows
 from ..likelihood import Softmax
 from ..tensors.branchless import pick
+from ..tensors.compact import dense, fill, is_compact
 from .forms import Covariance, Factor, Fit
 from .method import Method
 
@@ -32,6 +33,7 @@ CONSTANTS = (
     "sigma",
 )
 LATE = ("penalty", "center", "forces")  # See `late_shapes`.
+SQUARE = ("P", "factor", "penalty")  # They are never compact, but a value that is written to them may be.
 INTEGERS = ("steps", "counts")
 BY_OUTPUT = (  # The fields whose last entries are the outputs.
     *("theta", "rotated", "noise", "means", "center", "history", "ring", "base", "base_means", "forces"),
@@ -159,11 +161,15 @@ def guarded_steps(counts: Tensor) -> Tensor:
     return counts[..., Count.GUARDED] + counts[..., Count.SINGULAR]
 
 
+def compact_penalty(state: State) -> Tensor:
+    """Rows V with VᵀV = R_k, the regularization of the latest step. They are compact if the prior is."""
+    if "penalty" in state or "strength" not in state:
+        return state.get("penalty", state["prior"])
+    return state["prior"] * state["strength"].sqrt().unsqueeze(1 if is_compact(state["prior"]) else 2)
+
+
 def penalty_rows(state: State) -> Tensor:
-    """Rows V with VᵀV = R_k, the regularization of the latest step."""
-    if "penalty" in state:
-        return state["penalty"]
-    return state["prior"] * state["strength"].sqrt()[..., None] if "strength" in state else state["prior"]
+    return dense(compact_penalty(state))
 
 
 def gather(state: State, index: Tensor) -> State:
@@ -176,7 +182,10 @@ def gather(state: State, index: Tensor) -> State:
 def overwrite(state: State, fields: State, where: Tensor | None = None) -> None:
     """Copy `fields` into `state`, for every estimator or for those that `where` marks."""
     for name, value in fields.items():
-        value = value.detach().expand_as(state[name])
+        if name in SQUARE and is_compact(value) and where is None:
+            fill(state[name], value.detach())
+            continue
+        value = (dense(value) if name in SQUARE else value).detach().expand_as(state[name])
         state[name].copy_(value if where is None else pick(where.reshape(-1), value, state[name]))
 
 

@@ -13,6 +13,7 @@ from ..core.diagnostics import Diagnostics
 from ..core.state import Count, Gauge, guarded_steps
 from ..ensemble import Ensemble
 from ..estimator import RLS
+from ..tensors.compact import dense
 from .callback import inner
 from .metrics import Monitor, worst
 
@@ -74,7 +75,7 @@ class CovarianceMonitor(Monitor):
         fleet = inner(estimator)
         wound_up = fleet.get_buffer("counts")[..., [Count.WOUND_UP, Count.SINGULAR]].any(-1)
         if fleet.method.resetting is None and (P0 := fleet.state_fields().get("P0")) is not None:
-            start = P0.abs().sum(-1).amax(-1).expand(wound_up.numel()).reshape(wound_up.shape)
+            start = P0.abs().sum(1).amax(-1).expand(wound_up.numel()).reshape(wound_up.shape)
             wound_up |= found.eig_max > self.windup * start
         return wound_up.gather(-1, estimator.weights.argmax(-1, True)) if isinstance(estimator, Ensemble) else wound_up
 
@@ -147,6 +148,7 @@ class ResettingMonitor(Monitor):
         fleet = inner(estimator)
         state, counts, values = fleet.state_fields(), fleet.get_buffer("counts"), {}
         if (goal := state.get("P_inf", state.get("P0"))) is not None:
+            goal = dense(goal)
             distance = torch.linalg.matrix_norm(fleet.P.reshape(-1, *goal.shape[1:]) - goal)
             values["reset_distance"] = (distance / torch.linalg.matrix_norm(goal)).reshape(fleet.batch_shape)
         return values | {

@@ -11,9 +11,22 @@ from ..core.capacity import check_fits
 from ..core.method import Method
 from ..core.seal import is_whole, seal_of, seal_slack
 from ..core.start import after_warm_start, as_rate, first_state, initial, prior_constants
-from ..core.state import BY_OUTPUT, CONSTANTS, INTEGERS, Count, Gauge, State, late_shapes, overwrite, shapes, widened
+from ..core.state import (
+    BY_OUTPUT,
+    CONSTANTS,
+    INTEGERS,
+    SQUARE,
+    Count,
+    Gauge,
+    State,
+    late_shapes,
+    overwrite,
+    shapes,
+    widened,
+)
 from ..forgetting import Directional, Forgetting, RandomWalk
 from ..resetting import CyclicResetting
+from ..tensors.compact import dense, diagonal_of, fill, is_compact
 from ..tensors.contexts import no_autocast
 from ..tensors.tracing import has_values
 from .interface import Estimator
@@ -37,7 +50,7 @@ class Fields(Estimator):
         # Constants are not saved, so a module on the meta device keeps their values here.
         self._constants = {name: value.clone() for name, value in constants.items() if device.type == "meta"}
         self._built_rate = constants["rate"].clone()
-        self._store(first_state(method, constants, device))
+        self._store(first_state(method, constants, device, compact=True))
 
     @property
     def rate(self) -> Tensor:
@@ -109,7 +122,7 @@ class Fields(Estimator):
             raise AttributeError("Only a constant λ can be assigned, in place of another. Build a new estimator.")
         rate = as_rate(method, value).detach().to(self.theta)
         if isinstance(method.resetting, CyclicResetting):  # Its bounds assume one λ, so they start afresh.
-            most = state["rate"] ** -method.n * state["reset_rows"].square().sum(2).amax(1)
+            most = state["rate"] ** -method.n * dense(state["reset_rows"]).square().sum(2).amax(1)
             state["gauges"][:, Gauge.PEAK] += most
             state["counts"][:, Count.RESET_AT] = state["steps"]
         self._store({"rate": rate.expand(max(len(rate), len(state["rate"])))})
@@ -134,6 +147,12 @@ class Fields(Estimator):
     def _store(self, fields: State) -> None:
         """Register flat fields as buffers."""
         for name, value in fields.items():
+            if name in SQUARE and is_compact(value):
+                n, own = self.method.n, self._buffers.get(name)
+                if own is None or own.device != value.device:
+                    self._put(name, value.new_zeros(()).expand(self._shape(name, (n, n))))
+                fill(self.get_buffer(name).view(-1, n, n), value)
+                continue
             if name not in CONSTANTS:
                 tail = tuple(value.shape[1:])
                 value = value.expand(self.method.size, *tail).reshape(self._shape(name, tail))
@@ -228,7 +247,7 @@ class Fields(Estimator):
             self._derive_prior()
         old, start = self.own_buffers(), {"theta0": weight.mT[None].to(self.theta)}
         if method.bias:
-            mass = 1 / old["P0"].diagonal(0, 1, 2).mean(-1, True) if "P0" in old else self.theta.new_zeros(1, 1)
+            mass = 1 / diagonal_of(old["P0"]).mean(-1, True) if "P0" in old else self.theta.new_zeros(1, 1)
             mass = mass if method.likelihood is None else old["means0"][:, :1]
             value = mass.new_zeros(method.m) if bias is None else bias.to(mass)
             start["means0"] = torch.cat([mass, mass.new_zeros(len(mass), method.n), value.expand(len(mass), -1)], 1)
@@ -241,7 +260,7 @@ class Fields(Estimator):
         self.reset()
 
     def _derive_prior(self) -> None:
-        constants = prior_constants(self.method, torch.diag_embed(self.get_buffer("variances")))
+        constants = prior_constants(self.method, self.get_buffer("variances")[:, None])
         self._store({name: value.to(self.theta) for name, value in constants.items()})
 
     def add_information(self, x: Tensor) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..checks.arrays import as_real
 from ..core.state import CONSTANTS
+from ..tensors.compact import Diagonals
 from ..tensors.tracing import has_values
 from .columns import Columns
 from .old_pickles import upgrade
@@ -28,6 +29,9 @@ def describe(setting: Any) -> str:
     """A setting as text that is equal exactly when the settings are."""
     if setting is None or isinstance(setting, (bool, str, torch.dtype)):
         return repr(setting)
+    if isinstance(setting, Diagonals):  # As the matrices that it stands for.
+        n = setting.values.shape[-1]
+        return _digest((*setting.values.shape, n), map(torch.diag, setting.values.reshape(-1, n).float()))
     if dataclasses.is_dataclass(setting):
         inside = (f"{field.name}={describe(getattr(setting, field.name))}" for field in dataclasses.fields(setting))
         return f"{type(setting).__name__}({', '.join(inside)})"
@@ -39,7 +43,14 @@ def describe(setting: Any) -> str:
         return f"tensor{tuple(tensor.shape)}"
     if tensor.ndim == 0:
         return f"{tensor.item():.15g}"
-    return f"tensor{tuple(tensor.shape)}#{hashlib.sha256(tensor.float().cpu().numpy().tobytes()).hexdigest()[:8]}"
+    return _digest(tuple(tensor.shape), [tensor])
+
+
+def _digest(shape: tuple[int, ...], pieces: Iterable[Tensor]) -> str:
+    digest = hashlib.sha256()
+    for piece in pieces:
+        digest.update(piece.float().cpu().contiguous().numpy())
+    return f"tensor{shape}#{digest.hexdigest()[:8]}"
 
 
 class Stateful(nn.Module):

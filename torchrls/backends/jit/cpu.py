@@ -7,13 +7,14 @@ from typing import Any
 
 from llvmlite import binding, ir
 
-from .control import Variable, loop, repeat, when
+from .control import Variable, loop, on_stack, repeat, when
 from .memory import Records, Workspace, offset
 from .program import setting
 from .target import Arguments, Target, Task
-from .threads import LINE, NO_MEMORY, Queue
+from .threads import LINE, NO_MEMORY, Queue, Team
 from .values import I8, I32, I64, Stage, Value, call, integer, lane_numbers, maximum, minimum, select
 
+LARGEST_TEAM = 64  # The most threads that share a call from within a program.
 PREFETCHED = 1024  # The most bytes asked for at once.
 
 
@@ -75,6 +76,24 @@ class CPU(Target):
         function.engine = engine  # It owns the code's memory.
         return function
 
+    def call(self, team: Value, most: Value, arguments: list[Value]) -> Value:
+        builder, packed = Stage.builder, on_stack(I64, 2 + len(arguments))
+        queue = Value(builder.ptrtoint(on_stack(I64, LINE * (LARGEST_TEAM + 1)), I64))
+        kernel, parallel, number, size = (Value(builder.load(_entry(team, entry))) for entry in Team)
+        threads, flags = minimum(minimum(size, most), LARGEST_TEAM), Variable(integer(0), spread=False)
+        for i, value in enumerate([select(threads > 1, queue, 0), threads, *arguments]):
+            builder.store(value.raw, offset(packed, i))
+        with when(threads == 1):
+            flags.value = _call_at(kernel, I64, packed)
+        with when(threads > 1):
+            for entry, value in zip(Queue, (integer(0), threads, number)):
+                builder.store(value.raw, _entry(queue, entry))
+            for thread in loop(0, threads):
+                builder.store(I64(0), _entry(queue, LINE * (thread + 1)))
+            _call_at(parallel, ir.VoidType(), kernel.raw, packed, builder.trunc(size.raw, I32), I32(0))
+            flags.value = Value(builder.load(_entry(queue, Queue.FLAGS)))
+        return flags.value
+
     def fence(self) -> None:
         Stage.builder.asm(ir.FunctionType(ir.VoidType(), [self.block.type]), "", "r,~{memory}", [self.block], True)
 
@@ -94,6 +113,11 @@ def _host_features() -> str:
         return binding.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot read them on every system.
         return ""
+
+
+def _call_at(address: Value, result: Any, *arguments: Any) -> Value:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return Value(Stage.builder.call(Stage.builder.inttoptr(address.raw, signature.as_pointer()), arguments))
 
 
 def _entry(queue: Value, index: int | Value) -> Any:
@@ -121,8 +145,7 @@ def _claim(queue: Value, count: Value) -> Iterator[Value]:
     with when(shared):
         threads.value, address = (Value(builder.load(_entry(queue, i))) for i in (Queue.THREADS, Queue.NUMBER))
         with when(address != 0):
-            number = builder.inttoptr(address.raw, ir.FunctionType(I32, []).as_pointer())
-            own.value = Value(builder.zext(builder.call(number, []), I64))
+            own.value = Value(builder.zext(_call_at(address, I32).raw, I64))
     length = maximum(count // (32 * threads.value), 2)
     for turn in loop(0, threads.value):
         share = (own.value + turn) % threads.value

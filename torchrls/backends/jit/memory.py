@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
 
-from .control import on_stack, span
-from .values import I32, I64, Stage, Value, in_place, intact, integer, join, select, shuffle, splat, wide
+from .control import Variable, on_stack, span, total
+from .values import I32, I64, Stage, Value, in_place, intact, integer, join, real, select, shuffle, splat, wide
 
 
 def offset(pointer: Any, by: Any) -> Any:
@@ -44,10 +45,35 @@ def along(count: Any) -> Iterator[Any]:
     if not in_place():
         yield from span(count)
         return
-    for i, width in pieces(count, (2 * Stage.register_lanes, Stage.register_lanes)):
-        Stage.lanes, Stage.across = width, width > 1
-        yield i
-        Stage.lanes, Stage.across = 1, False
+    for i, width in pieces(count, (vector_width(), Stage.register_lanes)):
+        with across(width):
+            yield i
+
+
+def vector_width() -> int:
+    return 2 * Stage.register_lanes
+
+
+@contextlib.contextmanager
+def across(width: int | None = None) -> Iterator[None]:
+    """Within it, an index into an item `in_place` stands for that many neighbouring entries."""
+    Stage.lanes = width or vector_width()
+    Stage.across = Stage.lanes > 1
+    yield
+    Stage.lanes, Stage.across = 1, False
+
+
+def total_along(term: Callable[[Any], Value], count: Any) -> Value:
+    """`total` for an item `in_place`, a vector at a time."""
+    width = Stage.register_lanes
+    with across(width):
+        sums = Variable(real(0))
+        for piece in span(count // width):
+            sums.value += term(piece * width)
+        parts = [Value(sums.value.lane(lane)) for lane in range(width)]
+    while len(parts) > 1:
+        parts = [first + second for first, second in zip(parts[::2], parts[1::2])]
+    return parts[0] + total(term, count // width * width, count)
 
 
 class Records:
@@ -152,6 +178,10 @@ class Tile:
         for i in span(count):
             put(i, self[i])
 
+    def scalar(self) -> Value:
+        """The first entry alone, even within `along`."""
+        return Value(Stage.builder.load(self.pointer))
+
     def _entry(self, index: Any) -> Any:
         pointer = offset(self.pointer, index)
         if Stage.part is None:
@@ -200,6 +230,12 @@ class Sums:
 
 
 Array = Tile | Records | Sums
+
+
+def address_of(array: Array) -> Value:
+    if isinstance(array, Sums):
+        return address_of(array.high)
+    return Value(Stage.builder.ptrtoint(array.pointer if isinstance(array, Tile) else array.pointers[0], I64))
 
 
 def assign(array: Array, index: Any, value: Any, where: Value) -> None:

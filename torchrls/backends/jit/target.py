@@ -43,6 +43,10 @@ class Target:
         """Something that runs the code."""
         raise NotImplementedError
 
+    def call(self, team: Value, most: Value, arguments: list[Value]) -> Value:
+        """Call another program, with an item for each of at most `most` threads, and return its flags."""
+        raise NotImplementedError
+
     # Hints, which change no result.
 
     def fence(self) -> None:

@@ -36,6 +36,27 @@ class Queue(IntEnum):
     NUMBER = 2  # The address of omp_get_thread_num, or zero.
 
 
+class Team(IntEnum):
+    """The int64s through which one program calls another, on threads of its own."""
+
+    KERNEL = 0
+    PARALLEL = 1  # The address of GOMP_parallel.
+    NUMBER = 2
+    SIZE = 3
+
+
+def team_size() -> int:
+    """The threads that a program can start by itself."""
+    return 1 if forked() or _openmp()[0] is None else num_threads()
+
+
+@functools.cache
+def team(kernel: int, size: int) -> Any:
+    """A `Team` for the code at the address `kernel`."""
+    parallel, number = _openmp()
+    return (ctypes.c_int64 * len(Team))(kernel, ctypes.cast(parallel, ctypes.c_void_p).value or 0, number, size)
+
+
 def launcher(kernel: Kernel, sizes: tuple[int, ...], given: int, count: int, groups: int, work: int) -> Launch:
     """A function of addresses that calls `kernel`, on several threads if that pays, and returns its flags.
 

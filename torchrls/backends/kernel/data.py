@@ -5,9 +5,11 @@ from typing import Any
 
 from ...core.state import Count
 from ..jit.control import Variable, fence, span, total, when
-from ..jit.memory import Array, Records, Tile, along
+from ..jit.memory import Array, Records, Tile, along, total_along
+from ..jit.products import Matrix, pieces_of
 from ..jit.target import Arguments
 from ..jit.values import I8, Value, flag, group_size, in_place, integer, maximum, real, select, sqrt
+from .blocks import Block
 from .group import Group
 from .likelihood import Likelihood
 from .matrices import unit_rows
@@ -87,6 +89,14 @@ class Data:
         self.rate, self.elapsed, self.group.active = self.base_rate, real(1), flag(True)
         size = total(lambda k: row[n + k] * row[n + k] + errors[k] * errors[k], m) + self.squares
         return size < self.group.limits.largest / 2
+
+    def predict_blocks(self, time: Value, block: Block) -> None:
+        """Write xθ for all the rows to the output, where `read` will find it."""
+        n, m = self.group.n, self.group.m
+        for first, count in pieces_of(0, self.rows, block.size):
+            for r in span(count):
+                block.load(r, self.input("x", time, self.rows * n) + (first + r) * n, self.means)
+            block.predict(count, Matrix(self.output("prediction", time, self.rows * m) + first * m, m))
 
     def read(self, time: Value) -> None:
         """Predict and screen each row, and zero those that will not be used."""
@@ -217,7 +227,16 @@ class Data:
             for k in along(m):
                 prediction[k] += x * group.theta[i * m + k]
 
-        (self.input("x", time, self.rows * n) + r * n).read(n, take)
+        x = self.input("x", time, self.rows * n) + r * n
+        if group.spec.block:
+            product = self.output("prediction", time, self.rows * m) + r * m
+            for i in along(n):
+                row[i] = x[i]
+            for k in along(m):
+                prediction[k] += product[k]
+            squares.value = total_along(lambda i: row[i] * row[i], n)
+        else:
+            x.read(n, take)
         (self.input("y", time, self.rows * m) + r * m).read(m, (row + n).__setitem__)
         self.squares = squares.value
 

@@ -33,7 +33,7 @@ class Factor:
         for k in along(self.m):
             turn(self.z, i * self.m + k, self.n + k)
 
-    def _rotation(self, cos: Value, sin: Value, scale: Value | None) -> Callable[[Sums, Any, Value], None]:
+    def rotation(self, cos: Value, sin: Value, scale: Value | None) -> Callable[[Sums, Any, Value], None]:
         """Gives `turn(array, index, rest)`, which makes an entry scale · cos · entry + sin · rest."""
         factor = cos if scale is None else cos * scale
         if self.U.low is None:
@@ -46,6 +46,21 @@ class Factor:
         )
         return lambda array, at, rest: array.add(at, own * array[at] + sin * rest, kept)
 
+    def turn_pivot(self, i: Any, x: Value, scale: Value) -> tuple[Value, Value]:
+        """Scale a pivot and rotate x into it. Returns the cosine and the sine."""
+        at, idle = i * (self.n + 1), x == 0
+        pivot = self.U[at] * scale
+        if self.energy is not None:
+            idle = idle | ((pivot == 0) & (x * x <= self.group.limits.negligible**2 * self.energy[i]))
+        length = sqrt(pivot * pivot + x * x)
+        idle, reciprocal = idle | (length == 0), 1 / length
+        cos, sin = select(idle, 1, pivot * reciprocal), select(idle, 0, x * reciprocal)
+        if self.U.low is None:
+            self.U[at] = select(idle, pivot, length)
+        else:
+            self.rotation(cos, sin, scale)(self.U, at, x)
+        return cos, sin
+
     def add(
         self, row: Tile, weight: Value, add_to_rss: AddToRSS | None = None, error: Any = None, start: Any = 0
     ) -> None:
@@ -55,18 +70,8 @@ class Factor:
         for j in span(n + self.m):
             row[j] = row[j] * root
         for i in span(start, n):
-            pivot, x = self.U[i * n + i] * scale, row[i]
-            idle = x == 0
-            if self.energy is not None:
-                idle = idle | ((pivot == 0) & (x * x <= self.group.limits.negligible**2 * self.energy[i]))
-            length = sqrt(pivot * pivot + x * x)
-            idle, reciprocal = idle | (length == 0), 1 / length
-            cos, sin = select(idle, 1, pivot * reciprocal), select(idle, 0, x * reciprocal)
-            rotate, old_sin = self._rotation(cos, sin, scale), sin * scale
-            if self.U.low is None:
-                self.U[i * n + i] = select(idle, pivot, length)
-            else:
-                rotate(self.U, i * n + i, x)
+            cos, sin = self.turn_pivot(i, row[i], scale)
+            rotate, old_sin = self.rotation(cos, sin, scale), sin * scale
 
             def turn(array: Sums, at: Any, j: Any) -> None:
                 entry, rest = array[at], row[j]
@@ -126,7 +131,7 @@ class Factor:
             part = root * self.scratch[i]
             longer = select(part == 0, length.value, sqrt(length.value * length.value + part * part))
             cos, sin, length.value = length.value / longer, part / longer, longer
-            rotate, row[i] = self._rotation(cos, -sin, None), sin * self.U[i * n + i]
+            rotate, row[i] = self.rotation(cos, -sin, None), sin * self.U[i * n + i]
             rotate(self.U, i * n + i, real(0))
 
             def turn(array: Sums, at: Any, j: Any) -> None:
@@ -199,13 +204,17 @@ class Factor:
                 j = n - 1 - ahead
                 for k in span(m):
                     rest[k] = rest[k] - self.U[i * n + j] * self.theta[j * m + k]
-            pivot = self.U[i * n + i]
             for k in span(m):
-                solved = rest[k] / pivot
-                if self.U.low is not None and self.z.low is not None:
-                    low = self.z.low[i * m + k] - solved * self.U.low[i * n + i]
-                    solved = solved + ((rest[k] - solved * pivot) + low) / pivot
-                assign(self.theta, i * m + k, solved, where & (pivot != 0))
+                self.solve_entry(i, k, rest[k], where)
+
+    def solve_entry(self, i: Any, k: Any, rest: Value, where: Value) -> None:
+        """Set an entry of θ, given that of z less the terms of the later coordinates."""
+        at, pivot = i * self.m + k, self.U[i * (self.n + 1)]
+        solved = rest / pivot
+        if self.U.low is not None and self.z.low is not None:
+            low = self.z.low[at] - solved * self.U.low[i * (self.n + 1)]
+            solved = solved + ((rest - solved * pivot) + low) / pivot
+        assign(self.theta, at, solved, where & (pivot != 0))
 
     def copy_from(self, other: Factor, where: Value) -> None:
         for i in loop(0, self.n * self.n):

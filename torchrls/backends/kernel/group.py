@@ -60,6 +60,15 @@ class Group:
         records.read(size, tile.__setitem__)
         return tile
 
+    def read_row(self, name: str, index: Any, row: Array) -> None:
+        """Load a row of an n × n field. The index may differ between lanes."""
+        if name not in self.spec.compact:
+            (self.field(name) + index * self.n).read(self.n, row.__setitem__)
+            return
+        entry = self.field(name)[index]
+        for j in span(self.n):
+            row[j] = select(integer(index) == j, entry, 0)
+
     def number(self, name: str) -> Value:
         return spread_real(self._entry(2 * len(FIELDS) + NUMBERS.index(name), F64))
 

@@ -7,6 +7,7 @@ from ... import likelihood
 from ...likelihood import FLATTEST, ITERATIONS, boldest, trust
 from ..jit.control import Variable, loop, repeat, span, total
 from ..jit.memory import Array, Records, Workspace, along
+from ..jit.products import Matrix
 from ..jit.program import Program
 from ..jit.target import Arguments, Task
 from ..jit.values import Value, exp, flag, maximum, minimum, real, select, some
@@ -113,6 +114,19 @@ class Likelihood:
         for k in along(self.m):
             u[k] *= sign[k]
 
+    def in_order(self, count: Any, gram: Matrix, logits: Matrix, y: Matrix, weight: Matrix, left: Variable) -> None:
+        """`Likelihood.in_order` for an item in place. The results replace y and the weights."""
+        for r in loop(0, count):
+            row = gram.at(r)
+            own = maximum(row[r], 0)
+            weight.at(r)[0] = new = self.linearise(logits.at(r), y.at(r), own, weight.at(r)[0], left)
+            for later in loop(r + 1, count):
+                gain = row[later] * (new / (1 + new * own))
+                for k in along(self.m):
+                    logits.at(later)[k] += gain * self.move[k]
+                for j in along(count - later):
+                    gram.at(later, later)[j] -= gain * row[later + j]
+
 
 class BlockSpec(NamedTuple):
     kind: str
@@ -121,21 +135,12 @@ class BlockSpec(NamedTuple):
 
 
 def _in_order(spec: BlockSpec, given: Arguments, task: Task) -> None:
-    """`Likelihood.in_order` for an item in place. The results replace y and the weights."""
-    p, m, solver = given["rows"], spec.m, Likelihood(*spec, task.work)
-    sizes = {"gram": p * p, "logits": p * m, "y": p * m, "weight": p}
-    gram, logits, y, weight = (Records.at(given[name], task.first * size, size) for name, size in sizes.items())
+    p, widths = given["rows"], {"gram": given["rows"], "logits": spec.m, "y": spec.m, "weight": 1}
+    gram, logits, y, weight = (
+        Matrix(Records.at(given[name], task.first * p * width, 0), width) for name, width in widths.items()
+    )
     left = Variable(Records.at(given["left"], task.first, 1)[0])
-    for r in loop(0, p):
-        row = gram + r * p
-        own = maximum(row[r], 0)
-        weight[r] = new = solver.linearise(logits + r * m, y + r * m, own, weight[r], left)
-        for later in loop(r + 1, p):
-            gain = row[later] * (new / (1 + new * own))
-            for k in along(m):
-                logits[later * m + k] += gain * solver.move[k]
-            for j in along(p - later):
-                gram[later * (p + 1) + j] -= gain * row[later + j]
+    Likelihood(*spec, task.work).in_order(p, gram, logits, y, weight, left)
 
 
 ARGUMENTS = ("size", "rows", "gram", "logits", "y", "weight", "left")

@@ -6,6 +6,7 @@ from ...forgetting import SINGULAR
 from ..jit.control import Variable, loop, rarely, span, total, unrolling, when
 from ..jit.memory import Array, Tile, assign
 from ..jit.values import Value, flag, maximum, power, ratio, real, select, sqrt
+from .blocks import Block
 from .covariance import Covariance
 from .factor import Factor
 from .group import Group
@@ -94,22 +95,36 @@ class TwoWindows:
 class Resetting:
     def __init__(self, group: Group, rate: Value) -> None:
         self.group, self.kind, n = group, group.spec.resetting, group.n
-        self.row = group.work.tile(n + group.m)
+        self.row, self.compact = group.work.tile(n + group.m), "reset_rows" in group.spec.compact
         if self.kind == "cyclic":
             self.base_rate, self.first_weight = rate, (1 - power(rate, n, n)) / power(rate, n - 1, n)
         else:
-            self.directions = group.constant("reset_rows", n * n)
+            self.directions = group.constant("reset_rows", n if self.compact else n * n)
+
+    def this_step(self) -> tuple[Any, Any, Value]:
+        """The first of its rows, their number, and the weight of each."""
+        group, n = self.group, self.group.n
+        if self.kind != "cyclic":
+            return 0, n, 1 - group.rate
+        turn = group.steps % n
+        return turn, 1, select(group.active, self.first_weight * power(self.base_rate, turn, n - 1), 0)
+
+    def push(self, block: Block, index: Value) -> None:
+        """Queue one of this step's rows, unless it has no weight."""
+        first, _, weight = self.this_step()
+        with when(weight > 0):
+            self.group.read_row("reset_rows", index + first, self.row)
+            block.push(self.row, weight, True, index if self.kind == "diagonal" else None)
 
     def apply(self, form: Covariance | Factor) -> None:
-        group, n, row = self.group, self.group.n, self.row
+        group, n, row, (turn, _, weight) = self.group, self.group.n, self.row, self.this_step()
         if self.kind == "cyclic":
-            turn = group.steps % n
-            (group.field("reset_rows") + turn * n).read(n, row.__setitem__)
-            form.add_information(row, select(group.active, self.first_weight * power(self.base_rate, turn, n - 1), 0))
+            group.read_row("reset_rows", turn, row)
+            form.add_information(row, weight)
             return
         diagonal = self.kind == "diagonal"
         with when(group.rate < 1):
             for i in span(n) if diagonal and n <= 8 and isinstance(form, Covariance) else loop(0, n):
                 for j in [i] if diagonal else span(n):
-                    row[j] = self.directions[i * n + j]
-                form.add_information(row, 1 - group.rate, i if diagonal else None)
+                    row[j] = self.directions[j if self.compact else i * n + j]
+                form.add_information(row, weight, i if diagonal else None)

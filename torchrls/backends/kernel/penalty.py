@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..jit.control import Variable, loop, span, total, when
-from ..jit.memory import Array, Tile, assign
+from ..jit.memory import Tile, assign
 from ..jit.values import Value, flag, minimum, real, select, sqrt
 from .covariance import Covariance
 from .data import Data
@@ -22,19 +22,13 @@ class Penalty:
         self.row = group.work.tile(n + m)
         self.center = group.loaded("center", n * m) if self.spec.center_moves else group.constant("theta0", n * m)
 
-    def _centre_row(self, rows: Array, index: Any) -> Tile:
-        """One of `rows`, with the targets that the centre fits exactly."""
-        n = self.group.n
-        (rows + index * n).read(n, self.row.__setitem__)
-        self.group.set_targets(self.row, self.center)
-        return self.row
-
     def _strength(self, index: Any) -> Value:
         return self.group.field("strength", self.group.n)[index] if self.spec.regularization else real(1)
 
     def direction(self, index: Any) -> Value:
         """Load a direction of R into `row`, with the centre as its target, and return its strength."""
-        self._centre_row(self.group.field("penalty" if self.spec.penalty else "prior"), index)
+        self.group.read_row("penalty" if self.spec.penalty else "prior", index, self.row)
+        self.group.set_targets(self.row, self.center)
         return real(1) if self.spec.penalty else self._strength(index)
 
     def change(self, form: Covariance | Factor, discount: Value, time: Value) -> Value:
@@ -70,7 +64,9 @@ class Penalty:
         rows, matrix = group.work.tile(n * n), group.work.tile(n * n)
         for i in loop(0, n):
             root = sqrt(self._strength(i))
-            (group.field("prior") + i * n).read(n, lambda j, entry: rows.__setitem__(i * n + j, entry * root))
+            group.read_row("prior", i, self.row)
+            for j in span(n):
+                rows[i * n + j] = self.row[j] * root
         with when(data.given["ridge"] != 0):
             root = sqrt(data.input("ridge", time, 1)[0])
             for i in loop(0, n * n):
@@ -88,7 +84,9 @@ class Penalty:
         changed = group.active & differs.value
         with when(changed):
             for i in loop(0, n):
-                form.add(self._centre_row(rows, i), select(changed, discount, 0))
+                (rows + i * n).read(n, self.row.__setitem__)
+                group.set_targets(self.row, self.center)
+                form.add(self.row, select(changed, discount, 0))
             for i in loop(0, n):
                 remove(i, select(changed, 1, 0))
             for i in loop(0, n * n):

@@ -10,6 +10,7 @@ from ...forgetting import Directional, FTest, RandomWalk, RMSRatio, TwoWindows
 from ...regularization import Fading, RankOneFading
 from ...resetting import CyclicResetting, ExponentialResetting
 from ...robust import Huber
+from ...tensors.compact import is_compact
 
 PARTS = (
     *(FTest, RMSRatio, RandomWalk, Directional, ExponentialResetting, CyclicResetting),
@@ -30,7 +31,7 @@ NUMBERS = ("gain", "scale", "threshold", "fade", "cutoff", "huber", "excited", "
 
 # A kernel's arguments. An address of zero means "not given". Γ comes as the weight, and an R of r·I as the ridge r.
 # Bit i of the flags that it returns says that column i of `counts` rose, for the columns that are warned of.
-SIZES = ("table", "steps", "size", "rows", "share", "slot_rows")
+SIZES = ("table", "steps", "size", "rows", "share", "slot_rows", "team")
 ADDRESSES = (
     *("x", "y", "prediction", "error", "forgetting", "weight", "mask"),
     *("rate", "ridge", "penalty", "center", "linear", "elapsed", "theta", "P"),
@@ -55,6 +56,7 @@ class Spec(NamedTuple):
     n: int
     m: int
     rows: str  # "one" in every step and all through the window, "many", "mixed" by a matrix Γ, or a "quadratic"'s.
+    block: int  # How many rows are absorbed at once by matrix products, or 0 to take them one by one.
     shared: bool  # All lanes read the same data.
     form: str
     limits: Limits
@@ -71,6 +73,7 @@ class Spec(NamedTuple):
     window: int | None
     forces: bool  # The window has met a quadratic.
     reads_prior: bool
+    compact: tuple[str, ...]  # The constants that it reads, and that hold only a diagonal.
     likelihood: str | None
     gaps: bool
     compensated: bool
@@ -105,7 +108,7 @@ def _name(part: object) -> str | None:
     return None if part is None else type(part).__name__
 
 
-def make_spec(method: Method, state: State, rows: str, shared: bool) -> Spec:
+def make_spec(method: Method, state: State, rows: str, block: int, shared: bool) -> Spec:
     rule, resetting = None, None
     if isinstance(method.rule, TwoWindows):
         rule = RuleSpec(int(method.rule.short), int(method.rule.long), state["memory"].shape[-1], method.rule.pooled)
@@ -114,10 +117,12 @@ def make_spec(method: Method, state: State, rows: str, shared: bool) -> Spec:
     elif method.resetting is not None:
         directions = state["reset_rows"]
         resetting = "diagonal" if directions.count_nonzero() == directions.shape[0] * method.n else "dense"
+    matrices = ("reset_rows",) * bool(resetting) + ("prior",) * reads_prior(method, state)
     return Spec(
         n=method.n,
         m=method.m,
         rows=rows,
+        block=block,
         shared=shared,
         form=method.form,
         limits=method.limits,
@@ -134,6 +139,7 @@ def make_spec(method: Method, state: State, rows: str, shared: bool) -> Spec:
         window=method.window,
         forces="forces" in state,
         reads_prior=reads_prior(method, state),
+        compact=tuple(name for name in matrices if is_compact(state[name])),
         likelihood=_name(method.likelihood),
         gaps=method.gaps,
         compensated=method.compensated,

@@ -1,16 +1,19 @@
 """The kernel: for each group of estimators, load the state, take every step, and store it."""
 
 import math
+from typing import Any
 
 from ... import forgetting, likelihood, robust
 from ...core import review, rows, seal, state, tracking
 from ...core.state import Count, Gauge
 from ...tensors import linalg
-from ..jit.control import Variable, fence, rarely, repeat, span, total, when
+from ..jit.control import Variable, fence, loop, rarely, repeat, span, total, when
 from ..jit.memory import along
+from ..jit.products import Matrix, pieces_of
 from ..jit.program import Program
 from ..jit.target import Arguments, Task
 from ..jit.values import I64, Value, every, first_lane, in_place, integer, maximum, real, select, to_real
+from .blocks import Block, CovarianceBlock, FactorBlock
 from .covariance import Covariance
 from .data import Data, scratch_entries
 from .drift import RandomWalk, forget_by_direction
@@ -49,6 +52,10 @@ class Steps:
         else:
             energy = self.statistics.energy if spec.diffuse else None
             self.form = Factor(group, group.loaded_sums("factor", n * n), group.loaded_sums("rotated", n * m), energy)
+        self.block: Block | None = None
+        if spec.block:
+            kind: Any = CovarianceBlock if spec.form == "covariance" else FactorBlock
+            self.block = kind(group, given["team"], self.form)
         self.walk = RandomWalk(group, self.form) if spec.drift == "RandomWalk" else None
         self.rule = TwoWindows(group) if spec.rule else None
         self.huber = Huber(group, data) if spec.robust else None
@@ -70,6 +77,8 @@ class Steps:
             with when(time.value < end):
                 self.group.steps = self.steps.value
                 fence()
+                if self.block is not None:
+                    self.data.predict_blocks(time.value, self.block)
                 self.data.read(time.value)
                 self.take(time.value)
                 self.steps.value = select(self.group.active, self.steps.value + 1, self.steps.value)
@@ -110,7 +119,12 @@ class Steps:
         if self.walk is not None:
             self.walk.apply(statistics.means, data.elapsed)
         statistics.begin(self.walk)
-        self.regress() if data.likelihood is None else self.classify(data.likelihood)
+        if data.likelihood is None:
+            self.regress()
+        elif self.block is None:
+            self.classify(data.likelihood)
+        else:
+            self.classify_blocks(data.likelihood, self.block)
         self.regularize(time)
         self.finish()
 
@@ -142,6 +156,9 @@ class Steps:
         else:
             statistics.age(statistics.end(), self.huber.typical, self.huber.undamping)
         self.forget()
+        if self.block is not None:
+            self.absorb_blocks(self.block, data.rows)
+            return
         known = data.errors(0) if self.spec.one_row and self.huber is None and not self.spec.compensated else None
         for r in span(data.rows):
             self.form.add(data.row(r), data.weight(r)[0], statistics.add_to_rss, known)
@@ -170,8 +187,50 @@ class Steps:
             self.form.add(row, weight[0], None, solver.move)
         statistics.age(statistics.end(), data.used)
 
+    def absorb_blocks(self, block: Block, rows: Any) -> None:
+        """Take in the resetting rows, and then that many of the step's."""
+        data, resets = self.data, 0 if self.resetting is None else self.resetting.this_step()[1]
+        end = integer(rows) + resets
+        for index in loop(0, select(self.group.active, end, 0)):
+            if self.resetting is not None:
+                with when(index < resets):
+                    self.resetting.push(block, index)
+            with when(index >= resets), when((weight := data.weight(index - resets)[0]) > 0):
+                block.push(data.row(index - resets), weight)
+            unfinished = (index + 1 == end) & ((block.count.value > 0) | (self.form.pending.value != 1))
+            with when((block.count.value == block.size) | unfinished):
+                block.absorb(None if data.likelihood else self.statistics.add_to_rss)
+
+    def classify_blocks(self, solver: Likelihood, block: Block) -> None:
+        """`classify`, where each row sees those before it in its block through the covariance of their logits."""
+        data, statistics, means, n = self.data, self.statistics, self.statistics.means, self.group.n
+        gram, logits = block.matrix(block.size, block.size), block.matrix(block.size, self.group.m)
+        left = Variable(statistics.gauges[Gauge.WARMUP])
+        self.forget()
+        if self.resetting is not None:
+            self.absorb_blocks(block, 0)
+        for first, count in pieces_of(0, select(self.group.active, data.rows, 0), block.size):
+            for r in loop(0, count):
+                block.load(r, data.row(first + r), means)
+            block.measure(count, gram, logits)
+            if means is not None:
+                doubt = 1 / means[0]
+                for r in loop(0, count):
+                    for k in along(self.group.m):
+                        logits.at(r)[k] += means[1 + n + k]
+                    for j in along(count):
+                        gram.at(r)[j] += doubt
+            y, weights = Matrix(data.row(first) + n, data.width), Matrix(data.weight(first), data.width)
+            solver.in_order(count, gram, logits, y, weights, left)
+            for r in loop(first, first + count):
+                statistics.centre(data, r)
+                with when(data.weight(r)[0] > 0):
+                    block.push(data.row(r), data.weight(r)[0])
+            block.absorb()
+        statistics.age(statistics.end(), data.used)
+
     def forget(self) -> None:
-        """All that happens to the fit before it takes in the data."""
+        """All that happens to the fit before it takes in the data. A block's resetting rows wait to join those."""
         group, form, data, energy = self.group, self.form, self.data, self.statistics.energy
         if self.spec.drift is None:
             form.forget(group.rate)
@@ -182,7 +241,7 @@ class Steps:
                 self.statistics.count_guard(form.guard(energy))
             else:
                 self.window.watch(form.inflation(energy))
-        if self.resetting is not None:
+        if self.resetting is not None and self.block is None:
             self.resetting.apply(form)
 
     def regularize(self, time: Value) -> None:
@@ -210,7 +269,7 @@ class Steps:
             ceiling = select(group.steps < 2 * group.n, math.inf, ceiling)
             if window is None:
                 statistics.count_guard(form.guard(statistics.energy, ceiling, group.active))
-            form.solve(group.active)
+            self.block.solve() if isinstance(self.block, FactorBlock) else form.solve(group.active)
         if window is not None and penalty is not None:
             statistics.count_guard(window.settle(form, statistics, penalty, ceiling))
         if penalty is not None and self.spec.center:
