@@ -63,6 +63,27 @@ def test_a_checkpoint_from_before_the_swap_restarts_the_head(options, before):
     assert_same(taught(model).state_dict(), taught(swapped(options)).state_dict())
 
 
+@each_head
+@pytest.mark.parametrize("alone", [["2.weight"], ["2.bias"], ["2.weight", "2.bias"]], ids=str)
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("plain", [False, True])
+def test_a_shard_may_hold_the_weight_or_the_bias_alone(options, alone, order, plain):
+    expected, model = swapped(options) if plain else taught(swapped(options)), swapped(options, seed=1)
+    rest = (network() if plain else expected).state_dict()
+    for shard in [{key: rest.pop(key) for key in alone}, rest][::order]:
+        model.load_state_dict(shard, strict=False)
+    assert_same(model.state_dict(), expected.state_dict())
+
+
+@each_head
+def test_another_layer_beside_a_state_starts_a_fresh_head_and_else_warns(options):
+    model = swapped(options, seed=1)
+    model.load_state_dict(copy.deepcopy(model.state_dict()) | network().state_dict())
+    assert_same(model.state_dict(), swapped(options).state_dict())
+    with pytest.warns(t.RLSWarning, match="not read"):
+        model.load_state_dict(taught(model).state_dict() | network(2).state_dict())
+
+
 @pytest.mark.parametrize(
     "change, message",
     [({"weight": torch.ones(3, 4)}, "shape"), ({"bias": torch.ones(4)}, "bias"), ({"bias": torch.ones(3) / 0}, "NaN")],

@@ -9,7 +9,8 @@ from ..core.state import State
 from ..core.stream import Stream
 from ..forgetting import Directional
 from . import plan
-from .binding import widest
+from .binding import block_size, widest
+from .jit.threads import team_size
 
 PYTHON = 1.9e6  # The interpreter's share of one torch step, or of one plan.
 
@@ -55,8 +56,19 @@ def kernel(method: Method, state: State, stream: Stream, rows: int) -> float:
     else:
         # P outgrows the cache, and each rotation of a factor waits for the one before.
         each = n * (((0.4 if n <= 256 else 0.55) * n + 0.7 * method.m) * slowness + (25 if method.form == "qr" else 4))
-    total = stream.x.shape[0] * (rows + _dense_rows(method, state, stream))
-    return size * total * each / threads
+    steps, _, p, _ = stream.x.shape
+    single, blocks = rows + _dense_rows(method, state, stream), 0.0
+    if block := block_size(method, size, p):
+        fading = 0 if method.regularization is None else method.regularization.changed(state["steps"][:1], n).shape[1]
+        single, blocks = single - (rows - fading), _blocks(method, rows - fading, block) / max(threads, team_size())
+    return size * steps * (single * each / threads + blocks)
+
+
+def _blocks(method: Method, rows: int, block: int) -> float:
+    """One thread's time to absorb that many rows, a `block` at a time."""
+    n, count, slowness = method.n, math.ceil(rows / block), method.dtype.itemsize / 8
+    passes = count * n * n * (0.5 if n < 2048 else 1) + (method.form == "qr") * n * n * method.m * 0.03
+    return (passes + rows * n * (2 * n + 3 * method.m + 200) * 0.05) * slowness
 
 
 def products(method: Method, size: int, steps: int, rows: int, blocked: bool) -> float:

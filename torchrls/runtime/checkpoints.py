@@ -108,7 +108,10 @@ class Saved(Piecemeal):
 
     def _differences(self, saved: dict[str, Tensor]) -> list[str]:
         if "format_version" not in saved or "settings" not in saved:
-            return ["it has no format_version and settings, so it is cut short, or is another module's"]
+            return [
+                "it has no format_version and settings, so it is another module's, or a loader has left out settings "
+                "that differ, or it is one shard of several, which must be joined and loaded at once"
+            ]
         if int(saved["format_version"]) > FORMAT_VERSION:
             return [f"its format {int(saved['format_version'])} is newer than {FORMAT_VERSION}, so upgrade torchrls"]
         theirs, ours = json.loads(bytes(saved["settings"].byte().tolist())), self._settings

@@ -27,7 +27,7 @@ MOST_CLASSES = 10**6  # That labels can make a head grow to.
 
 
 class Classifier(Estimator):
-    """The base of `Layer`."""
+    """The base of `Weights`."""
 
     ignore_index: int = -100
     grow: bool = True

@@ -12,24 +12,17 @@ from ..core.state import State
 from ..core.stream import Step, Stream
 from ..inputs.labels import are_labels, flatten_rows
 from ..inputs.query import Query
-from ..likelihood import layer_prior
-from ..tensors.read_only import read_only
 from ..tensors.tracing import exporting, has_values, uncompiled
-from .calibration import KEYS
-from .classifier import Classifier
 from .columns import Columns, check_columns
 from .ranks import join_rows, keep_buffers_local
-from .stateful import stateful_modules
-
-LINEAR = ("weight", "bias")  # Saved beside the state, so that an `nn.Linear` can load the head's function.
+from .weights import Weights
 
 Head = TypeVar("Head", bound="Layer")
 
 
-class Layer(Classifier):
+class Layer(Weights):
     """Goes before `RLS` or `Ensemble` in a class's bases, and knows either only as an `Estimator`."""
 
-    _worked_out_names = (*Classifier._worked_out_names, *KEYS, *LINEAR)
     several_forwards = False  # Whether the latest forward's features took the place of some that were never used.
     _seen: Tensor | None = None  # The features of the latest forward, until they are learned from.
     _shown: State | None = None  # What that forward predicted with.
@@ -58,48 +51,6 @@ class Layer(Classifier):
         head._start_at(weight, bias, classifies and "P0" not in options)
         head._linear_dtype, head._may_hold_logits = weight.dtype, "likelihood" not in options
         return head.to(device).train(linear.training)
-
-    def _start_at(self, weight: Tensor, bias: Tensor | None, follows_layer: bool) -> None:
-        likelihood = self.method.likelihood
-        self.start_from(weight, bias, layer_prior(weight, likelihood) if likelihood and follows_layer else None)
-
-    def _worked_out(self) -> dict[str, Tensor]:
-        layer = {name: as_real(value, name) for name in LINEAR if (value := getattr(self, name)) is not None}
-        copies = {name: value.clone(memory_format=torch.contiguous_format) for name, value in layer.items()}
-        return super()._worked_out() | copies
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:  # type: ignore[override]
-        keys = [prefix + name for name in LINEAR]
-        rest = {key: value for key, value in state_dict.items() if key.startswith(prefix) and key not in keys}
-        if rest or keys[0] not in state_dict:
-            super()._load_from_state_dict(rest, prefix, *others)
-        else:
-            self._load_linear(*map(state_dict.get, keys))
-            # Our submodules are handed no keys, and have been filled all the same.
-            for path, part in stateful_modules(self):
-                if part is not self:
-                    state_dict.update(part.state_dict(prefix=f"{prefix}{path}."))
-
-    def _load_linear(self, weight: Tensor, bias: Tensor | None) -> None:
-        """Start from the checkpoint of a model that had no head yet."""
-        method, fault = self.method, None
-        built = next(
-            int(text) for _, part in stateful_modules(self) if (text := part.describe_settings().get("out_features"))
-        )
-        if weight.ndim != 2 or weight.shape[1] != method.n or len(weight) not in (method.m, built):
-            fault = f"its weight has shape {tuple(weight.shape)}, but needs {(method.m, method.n)}"
-        elif bias is not None and (not method.bias or bias.shape != weight.shape[:1]):
-            fault = f"it has a bias of shape {tuple(bias.shape)}, which the head has no room for"
-        elif has_values(weight) and not (weight.isfinite().all() and (bias is None or bias.isfinite().all())):
-            fault = "it holds NaN or infinity"
-        if fault:
-            raise RuntimeError(
-                f"Cannot start this head from the saved layer: {fault}. Load the layer that it replaced."
-            )
-        if self._device.type == "meta":
-            self.to_empty(device=weight.device)
-        follows_layer = any(name.endswith("variances") for name, _ in self.named_buffers())
-        self._start_at(weight.detach(), bias, follows_layer)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_seen": None, "_shown": None}
@@ -182,13 +133,6 @@ class Layer(Classifier):
             raise ValueError("The features hold NaN, infinity or an overflow. Leave those rows out.")
         if rows.numel():
             self.add_information(rows)
-
-    @property
-    def weight(self) -> Tensor:
-        """θ as `nn.Linear` lays it out: (out_features, in_features)."""
-        method = self.method
-        weight = self.model_fields()["theta"].reshape(*method.batch, method.n, method.m).mT
-        return weight if "P" in self._buffers and method.window is None else read_only(weight)
 
     def to_linear(self, dtype: torch.dtype | None = None) -> nn.Linear:
         """An `nn.Linear` with the current function. Its dtype is by default that of the layer that was replaced."""

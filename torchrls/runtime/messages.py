@@ -31,6 +31,10 @@ SEVERAL_RANKS = (
     "rank absorb them all, or sync=False if the ranks should differ."
 )
 
+LAYER_NOT_READ = (
+    "The saved weight is not that of the state saved beside it, so it was not read. To start the head from that layer, "
+    "load its weight and bias alone. If several ranks saved it with sync=False, give each rank's head its own key."
+)
 ANOTHER_RANK = (
     "This rank has loaded the estimator that rank {} kept for itself. Save a state for each rank, or under Lightning "
     "add any callback of torchrls.lightning, which does so. If the ranks should be equal, pass sync=True."
