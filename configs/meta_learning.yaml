@@ -1,5 +1,5 @@
 features: 6
-steps: 40
+steps: 400
 batch: 32
 iterations: 200
 seed: 0

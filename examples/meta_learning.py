@@ -1,5 +1,7 @@
 """Learn features and a forgetting factor by backpropagating through RLS, on sine waves whose phase drifts."""
 
+import time
+
 import common
 import torch
 from torch import nn
@@ -20,11 +22,26 @@ class Learner(nn.Module):
         self.body = nn.Sequential(nn.Linear(1, 40), nn.Tanh(), nn.Linear(40, 40), nn.Tanh(), nn.Linear(40, features))
         self.logit = nn.Parameter(torch.tensor(4.0))
 
-    def forward(self, x, y):
+    def forward(self, x, y, at_once=True):
         """The squared error at each step, before its label is seen."""
         rows = self.body(x)
         state = functional.init(rows.shape[-1], batch_shape=x.shape[1:2], P0=100.0, forgetting=self.logit.sigmoid())
-        return functional.run(state, rows, y)[1].error.square().mean(1)
+        if at_once:
+            return functional.run(state, rows, y)[1].error.square().mean(1)
+        errors = []
+        for row, target in zip(rows, y):
+            state, step = functional.update(state, row, target)
+            errors.append(step.error)
+        return torch.stack(errors).square().mean(1)
+
+
+def seconds_for_gradient(learner, batch, at_once):
+    times = []
+    for _ in range(3):
+        begun = time.perf_counter()
+        learner(*batch, at_once).mean().backward()
+        times.append(time.perf_counter() - begun)
+    return min(times)
 
 
 def main(features: int, steps: int, batch: int, iterations: int, seed: int, out: str):
@@ -42,12 +59,15 @@ def main(features: int, steps: int, batch: int, iterations: int, seed: int, out:
 
     errors, forgetting = {name: float(curve.mean()) for name, curve in curves.items()}, learner.logit.sigmoid().item()
     common.table(f"Mean squared error on 500 new tasks (learned λ = {forgetting:.3f})", errors)
+    ways = {"functional.run": True, "a loop of functional.update": False}
+    seconds = {name: seconds_for_gradient(learner, tasks(steps, batch), at_once) for name, at_once in ways.items()}
+    common.table(f"Seconds for one gradient through {batch} tasks of {steps} steps", seconds)
     figure, axes = common.panels()
     for name, curve in curves.items():
         axes.semilogy(curve, label=name)
     axes.set(xlabel="step within a task", ylabel="mean squared error")
     axes.legend()
-    return common.save(out, {"mse": errors, "forgetting": forgetting}, meta_learning=figure)
+    return common.save(out, {"mse": errors, "forgetting": forgetting, "seconds": seconds}, meta_learning=figure)
 
 
 if __name__ == "__main__":

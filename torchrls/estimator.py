@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from .backends.dispatch import NAMES
-from .backends.short_path import ShortPath, short_path
+from .backends.short_path import ShortPath, routed_path, short_forward, short_path
 from .center import Center
 from .checks.settings import as_matrix, one_of
 from .core.capacity import check_fits, check_room
@@ -35,7 +35,7 @@ from .runtime.stateful import describe
 from .tensors.contexts import fork_safe, no_autocast
 from .tensors.linalg import cholesky, solve_upper
 from .tensors.read_only import read_only
-from .tensors.tracing import exporting_to_onnx, has_values, uncompiled
+from .tensors.tracing import exporting_to_onnx, has_values, readable, uncompiled, untracked
 
 _is_compiling = torch.compiler.is_compiling
 
@@ -183,17 +183,29 @@ class RLS(Fleet):
 
     def forward(self, x: Any, *, index: Any = None) -> Tensor:
         """Predict at x of shape (*batch, ..., n), or (N, ..., n) with an `index`. Gradients reach x."""
-        if exporting_to_onnx() and not self.method.batch:
-            return as_linear(self, x)
         if not _is_compiling():
             keep_buffers_local(self)
-        return self._query(x, index, self.model_fields()).mean()
+            path = self._short_forward if index is None else None
+            if path and (result := path(self._buffers, x)) is not None:
+                return result
+        if exporting_to_onnx() and not self.method.batch:
+            return as_linear(self, x)
+        query = self._query(x, index, self.model_fields())
+        if not self.method.batch and untracked(query.x) and readable(self.theta):
+            # Taking the short way at once gives every call the same rounding.
+            self._short_forward = short_forward(self.method, self._buffers)
+            if (result := self._short_forward(self._buffers, query.x)) is not None:
+                return result
+        return query.mean()
 
     def predictive(self, x: Any, *, index: Any = None, weight: Any = None, elapsed: Any = None) -> Normal:
         """The distribution of the next step's target at x: the noise, plus the doubt about θ and b.
 
         `weight` and `elapsed` are those that the row would be learned with, as a number or one for each row.
         """
+        if index is None and readable(self.theta):
+            engine = self._bound()
+            return self._query(x, index, engine.state).distribution(weight, elapsed, engine.moments)
         return self._query(x, index, self.state_fields()).distribution(weight, elapsed)
 
     def sample_theta(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
@@ -235,13 +247,15 @@ class RLS(Fleet):
                 walk adds Q · elapsed.
             index: Sends row i of x (N, n) to estimator `index[i]`, as one step each. N then stands for `*batch`.
         """
-        plain = forgetting is regularization is center is elapsed is index is None and not _is_compiling()
-        if plain and (path := self._short_update) and (step := self.repeat(path, x, y, weight, mask)):
+        plain = forgetting is regularization is center is elapsed is None and not _is_compiling()
+        index = None if index is None else as_index(index, self.method, self._device)
+        path = self._short_update if index is None else self._short_routed
+        if plain and path and (step := self.repeat(path, x, y, weight, mask, index)):
             return step
         options = {"mask": mask, "forgetting": forgetting, "regularization": regularization, "center": center}
-        index = None if index is None else as_index(index, self.method, self._device)
         step, path = self._call(False, x, y, (), index, plain, weight=weight, elapsed=elapsed, **options)
-        self._short_update = path or self._short_update
+        if path:
+            setattr(self, "_short_update" if index is None else "_short_routed", path)
         return step
 
     def run(
@@ -282,7 +296,8 @@ class RLS(Fleet):
             stream, layout = parse(method, self._device, batch, timed, x, y, **options)
             result = self.advance(stream, record, index)
             self._learned_from(columns)
-            path = short_path(result.binding, layout) if plain and result.binding else None
+            make = short_path if index is None else routed_path
+            path = make(result.binding, layout) if plain and result.binding else None
             return layout.present(method, result.step), path
 
     def update_quadratic(

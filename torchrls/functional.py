@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from .backends import reference
+from .backends import pure
 from .checks.settings import one_of
 from .core.capacity import check_fits
 from .core.method import Method, make_method
@@ -142,17 +142,12 @@ def _call(state: State, timed: bool, x: Any, y: Any, record: tuple[str, ...], op
 
 
 def _advance(state: State, stream: Stream, record: tuple[str, ...]) -> tuple[State, Step]:
-    method, fields, history = state._method, state._fields, []
+    method, fields = state._method, state._fields
     with no_autocast(fields["theta"]):
         if stream.x.numel() == 0:
             return state, empty_results(method, fields, stream, record, 1)
         check_results_fit(method, stream, record)
         stream = stream.discounted(method, fields)
         fields = fields | grown(method, fields, stream.x.shape[2], stream.needs(method))
-        for time in range(stream.x.shape[0]):
-            changed, step = reference.step(method, fields, stream.during(time, method.dtype))
-            fields = fields | changed
-            P = fit_of(method, fields).covariance() if "P" in record else None
-            history.append(step._replace(theta=fields["theta"] if "theta" in record else None, P=P))
-    stacked: list[Any] = [None if column[0] is None else torch.stack(column) for column in zip(*history)]
-    return State(method, fields), Step(*stacked)
+        fields, steps = pure.advance(method, fields, stream, record)
+    return State(method, fields), steps

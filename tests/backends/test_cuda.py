@@ -87,7 +87,7 @@ def test_the_triton_kernel_equals_the_dense_solve_under_the_interpreter(form):
         assert None in served and est.diagnostics().eig_min > 0
 
         assert triton.trusted(torch.device("cpu"), torch.float64, "{form}")
-        triton.advance = lambda method, state, stream: triton.Done(dict(theta=state["theta"]), None)
+        triton.advance = lambda method, state, stream: triton.Done(dict(theta=state["theta"]), None, None)
         with pytest.warns(RLSWarning, match="failed its check"):
             assert not triton.trusted(torch.device("cpu"), torch.float32, "{form}")
         """,

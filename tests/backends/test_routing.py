@@ -5,7 +5,7 @@ import torch
 from cases import METHODS, assert_same, randn, snapshot, stream
 from oracle import assert_close
 
-from torchrls import RLS
+from torchrls import RLS, RLSWarning
 
 
 @pytest.mark.parametrize("name", ["forgetting", "cyclic", "qr", "everything"])
@@ -48,3 +48,22 @@ def test_a_bad_index_is_refused(index, message):
     with pytest.raises((IndexError, TypeError, ValueError), match=message):
         fleet.update(*stream(2, 3), index=index)
     assert_same(before, fleet.state_dict())
+
+
+@pytest.mark.parametrize("n, rows", [(3, ()), (3, (2,)), (40, (20,))])
+def test_the_kernel_routes_as_the_reference_does_on_repeated_calls(two_threads, n, rows):
+    options = {"batch_shape": (70,), "forgetting": 0.9 + torch.arange(70) / 700, "bias": True, "P0": 1.0}
+    quick, plain = (RLS(n, backend=backend, **options) for backend in ("kernel", "torch"))
+    count = 1000 // n
+    for k, given in enumerate([{}, {}, {"mask": randn(count) > 0}, {"elapsed": randn(count).abs()}, {}]):
+        (x, y), ids = stream(count, *rows, n, seed=k), (randn(count, 2, seed=k + 9).abs() * 40).long()[:, 0] % 70
+        for ours, theirs in zip(*(est.update(x, y, index=ids, **given)[:3] for est in (quick, plain))):
+            assert_close(ours, theirs)
+    assert_close(quick.P, plain.P)
+    before = snapshot(quick)
+    for bad in (ids + 70, ids - 70, ids[1:]):
+        with pytest.raises((IndexError, ValueError)):
+            quick.update(x, y, index=bad)
+    assert_same(before, quick.state_dict())
+    with pytest.warns(RLSWarning, match="skipped"):
+        quick.update(x * torch.nan, y, index=ids)

@@ -1,24 +1,28 @@
 """Compiles the kernel for the CPU, and binds it to an estimator's tensors."""
 
 import ctypes
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..checks.warning import warn
 from ..core.method import Method
-from ..core.seal import seal_slack
+from ..core.seal import first_is_whole
 from ..core.state import State
-from ..core.stream import Step, Stream
+from ..core.stream import DelayLine, Step, Stream
 from ..resetting import ExponentialResetting
+from ..tensors.contexts import num_threads
 from .jit.program import COMPILING, Style, setting
 from .jit.threads import Kernel, Launch, launcher, team, team_size
-from .kernel.spec import ADDRESSES, ARGUMENTS, FIELDS, PRIOR, make_spec, numbers, reads_prior
+from .kernel.spec import ADDRESSES, ARGUMENTS, FIELDS, PRIOR, Feed, make_spec, numbers, reads_prior
 
+OWN_COLUMNS = Feed()
 SHARED_FROM = 2**23  # Multiply-adds in a step from which the threads share each estimator, and not the fleet.
 
 
@@ -30,7 +34,7 @@ def available() -> bool:
     try:
         with COMPILING:  # A fork in the middle of these imports would leave them locked in the child.
             from .jit import compiler, cpu  # noqa: F401
-            from .kernel import mixer, step  # noqa: F401
+            from .kernel import adjoint, mixer, moments, step  # noqa: F401
     except Exception as error:  # A broken LLVM fails in many ways.
         warn(f"The kernels cannot load ({error}), so the slower torch back end is used. They need a working llvmlite.")
         return False
@@ -88,29 +92,35 @@ class Binding:
         settings = np.array(list(numbers(method, state).values()), dtype=np.float64)
         self.table = np.concatenate([np.array(entries, dtype=np.int64), settings.view(np.int64)])
         self.slot_rows = state["ring"].shape[2] if "ring" in state else 0
-        self._kernels: dict[tuple[str, int, bool, int], tuple[Kernel, int]] = {}
+        self._kernels: dict[object, tuple[Kernel, int]] = {}
+        self._moments: tuple[int, Launch] | None = None  # For the latest number of rows.
         self.version = 0  # Of θ, when it was last known to follow from the factor.
         self.short_paths: dict[object, Any] = {}
 
-    def _kernel(self, rows: str, share: int, long: bool, block: int) -> tuple[Kernel, int]:
+    def _kernel(self, rows: str, feed: Feed, long: bool, block: int) -> tuple[Kernel, int]:
         """The kernel, and its lanes."""
-        if (key := (rows, share, long, block)) not in self._kernels:
+        if (key := (rows, feed, long, block)) not in self._kernels:
             from .jit import compiler, cpu
             from .kernel.step import PROGRAM
 
-            spec = make_spec(self.method, self.state, rows, block, share > 1)
-            style = style_for(self.method, self.size, rows, share, long, block)
+            spec = make_spec(self.method, self.state, rows, block, feed)
+            style = style_for(self.method, 1 if feed.routed else self.size, rows, feed.share, long, block)
             self._kernels[key] = compiler.compiled(PROGRAM, spec, style, cpu.host()), style.lanes
         return self._kernels[key]
 
-    def launcher(self, steps: int, rows: int, share: int = 1, kind: str | None = None, last: str = "mask") -> Launch:
-        """Takes steps in place, given `ADDRESSES` up to `last`. Each run of `share` estimators reads the same data."""
-        method, size, block = self.method, self.size, block_size(self.method, self.size, rows)
+    def launcher(
+        self, steps: int, rows: int, feed: Feed = OWN_COLUMNS, kind: str | None = None, last: str = "index"
+    ) -> Launch:
+        """Takes steps in place, given `ADDRESSES` up to `last`. If they are routed, `steps` counts all of them."""
+        method, size = self.method, self.size
+        work = (1 if feed.routed else size) * (steps * rows + 1) * method.n * (method.n + method.m)
+        block = 0 if feed.lags else block_size(method, 1 if feed.routed else size, rows)
         kind = kind or ("one" if rows == 1 and self.slot_rows <= 1 and not block else "many")
-        kernel, lanes = self._kernel(kind, share, steps > 1, block)
-        sizes, given = (self.table.ctypes.data, steps, size, rows, share, self.slot_rows), 1 + ARGUMENTS.index(last)
-        work = size * (steps * rows + 1) * method.n * (method.n + method.m)
-        product = _product_kernel(8 * method.dtype.itemsize) if block else 0
+        kernel, lanes = self._kernel(kind, feed, steps > 1, block)
+        if feed.routed:  # Each thread gets two parts of the fleet or more, and no step has vectors to make it cheap.
+            size, work = 2 << (num_threads() - 1).bit_length(), 4 * work
+        sizes = self.table.ctypes.data, steps, size, rows, feed.share, self.slot_rows
+        given, product = 1 + ARGUMENTS.index(last), _product_kernel(8 * method.dtype.itemsize) if block else 0
         alone = ctypes.addressof(team(product, 1))
         launch = spread = launcher(kernel, (*sizes, alone), given, len(ARGUMENTS), -(-size // lanes), work)
         if block and (size < 4 or (rows + 4) * method.n**2 > SHARED_FROM):
@@ -132,29 +142,52 @@ class Binding:
         unread = () if reads_prior(self.method, self.state) else PRIOR
         touched = operator.itemgetter(*(name for name in FIELDS if name in self.state and name not in unread))
         where, count = Tensor.data_ptr, len(self.state)
-        addresses = [*map(where, touched(self.state))]
-        number, slack = (
-            ctypes.c_double if self.method.dtype.itemsize == 8 else ctypes.c_float,
-            seal_slack(self.method.dtype),
-        )
-        seal = (number * 2).from_address(where(self.state["seal"]))
-        return lambda buffers: (
-            len(buffers) == count
-            and [*map(where, touched(buffers))] == addresses
-            and -slack < seal[0] * seal[1] - 1 < slack
-        )
+        addresses, whole = [*map(where, touched(self.state))], first_is_whole(self.state["seal"])
+        return lambda buffers: len(buffers) == count and [*map(where, touched(buffers))] == addresses and whole()
 
-    def advance(self, stream: Stream, out: Step, share: int = 1) -> int:
+    def advance(
+        self, stream: Stream, out: Step, share: int = 1, index: Tensor | None = None, line: DelayLine | None = None
+    ) -> int:
         """Take the steps in place, and return the kernel's flags."""
-        steps, _, rows, _ = stream.x.shape
-        stream = stream.map(Tensor.contiguous)
-        tensors = stream._asdict() | out._asdict() | {"ridge": None}
+        steps, columns, rows, _ = stream.x.shape
+        stream = (stream if stream.inputs is None else stream._replace(x=stream.inputs)).map(Tensor.contiguous)
+        tensors = stream._asdict() | out._asdict() | {"index": index} | ({} if line is None else line._asdict())
         if stream.gamma is not None:
             tensors["weight"] = stream.gamma
         if stream.penalty is not None and stream.penalty.ndim == 2:
             tensors |= {"ridge": stream.penalty, "penalty": None}
         kind = "mixed" if stream.gamma is not None else None if stream.linear is None else "quadratic"
-        return self.launcher(steps, rows, share, kind, ADDRESSES[-1])(*(address(tensors[name]) for name in ADDRESSES))
+        feed = Feed(share, index is not None, line and line.layout)
+        launch = self.launcher(columns if feed.routed else steps, rows, feed, kind, ADDRESSES[-1])
+        return launch(*(address(tensors.get(name)) for name in ADDRESSES))
+
+    def moments(self, x: Tensor, fresh: Tensor | None) -> tuple[Tensor, Tensor]:
+        """`uncertainty.moments`, for an estimator with no window."""
+        size, rows, _ = x.shape
+        if self._moments is None or self._moments[0] != rows:
+            self._moments = rows, self._moments_launcher(rows)
+        x, fresh, mean = (
+            x.contiguous(),
+            None if fresh is None else fresh.contiguous(),
+            x.new_empty(size, rows, self.method.m),
+        )
+        scale = torch.empty_like(mean)
+        self._moments[1](x.data_ptr(), address(fresh), mean.data_ptr(), scale.data_ptr())
+        return mean, scale
+
+    def _moments_launcher(self, rows: int) -> Launch:
+        from .jit import compiler, cpu
+        from .kernel import moments
+
+        # Methods that differ only in how they learn share one kernel.
+        bare = dataclasses.replace(self.method, rule=None, drift=None, resetting=None, regularization=None, center=None)
+        sigmas, size = self.state["sigma"].shape[1] if "sigma" in self.state else 0, self.size
+        spec = moments.MomentsSpec(make_spec(bare, {}, "one", 0, OWN_COLUMNS), sigmas)
+        style, names = style_for(bare, size, "one", 1, False), len(moments.ARGUMENTS)
+        kernel, work = compiler.compiled(moments.PROGRAM, spec, style, cpu.host()), rows * bare.n * (bare.n + bare.m)
+        return launcher(
+            kernel, (self.table.ctypes.data, size, rows), names, names, -(-size // style.lanes), size * work
+        )
 
 
 def address(tensor: Tensor | None) -> int:

@@ -5,6 +5,8 @@ block ends at θ + Kᵀz and (P − KᵀK) / discount. L is triangular, so the f
 way through, and with it the exact one-step-ahead predictions.
 """
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -15,7 +17,7 @@ from ..tensors.allocation import allocate
 from ..tensors.branchless import pick, root, two_sum
 from ..tensors.linalg import diagonal, solve_lower
 from . import plan as planning
-from .plan import Done, Plan, finish, make_plan
+from .plan import Absorbed, Done, Plan, finish, make_plan
 
 ROWS = 64  # The most in one step.
 
@@ -29,38 +31,48 @@ def length(method: Method, state: State, stream: Stream) -> int:
     return planning.length(method, state, stream, min(2**23, 2**34 // method.n))
 
 
+def covers(method: Method, state: State, stream: Stream) -> bool:
+    return method.form == "covariance" and method.window is None and planning.covers(method, state, stream)
+
+
 def advance(method: Method, state: State, stream: Stream) -> Done | None:
     """Take the steps on a copy of the state. Returns None if they need the care of single steps."""
-    plan, n, p = make_plan(method, state, stream), method.n, stream.x.shape[2]
+    plan = make_plan(method, state, stream)
+    return finish(method, state, plan, absorb(method, state, plan))
+
+
+def absorb(method: Method, state: State, plan: Plan, pure: bool = False) -> Absorbed:
+    """If `pure`, nothing is overwritten, and gradients can flow. Autograd then keeps one P for each block."""
+    n, p = method.n, plan.x.shape[2]
     size, steps, q = plan.weight.shape
     weight = plan.weight / plan.discount[..., None]
     scale = root(weight.abs())
-    rows = plan.values.mul_(scale[..., None]).flatten(1, 2)
+    rows = (plan.values * scale[..., None] if pure else plan.values.mul_(scale[..., None])).flatten(1, 2)
     signs = torch.where(weight < 0, -1, 1).flatten(1).to(rows.dtype) if (weight < 0).any() else None
     # With one row a step, the predictions follow from L and z for free, unless a row has no weight.
     free = p == 1 and bool((weight[..., plan.resets] > 0).all())
-    span = max(1, block_rows(n, signs is not None) // q)
-    fit = _Fit(state, plan, method, min(span, steps) * q)
-    blocks = rows[..., :n].split(span * q, 1), rows[..., n:].split(span * q, 1)
-    for start, A, Y in zip(range(0, steps, span), *blocks):
-        x = None if free else plan.x[:, start : start + span].flatten(1, 2)
+    span = max(1, max(32 * pure, block_rows(n, signs is not None)) // q)
+    fit = _Fit(state, plan, method, min(span, steps) * q, pure)
+    queries = itertools.repeat(None) if free else plan.x.flatten(1, 2).split(span * p, 1)
+    blocks = (part.split(span * q, 1) for part in rows.split([n, method.m], -1))
+    for start, A, Y, x in zip(range(0, steps, span), *blocks, queries):
         fit.absorb(A, Y, None if signs is None else signs[:, start * q : (start + span) * q], x)
-    if not fit.needs_no_guard(span):
-        return None
     prediction = torch.cat(fit.fitted, 1).view(size, steps, -1, method.m)
     if free:
-        prediction = prediction[:, :, plan.resets, None] / scale[:, :, plan.resets, None, None]
-    innovations = torch.cat(fit.z, 1).view(size, steps, q, -1)[:, :, plan.resets : plan.resets + p]
-    return finish(state, plan, fit.fields(), prediction, innovations.square().sum(2) * plan.discount[..., None])
+        prediction = prediction.narrow(2, plan.resets, 1) / scale[:, :, plan.resets, None, None]
+    innovations = torch.cat(fit.z, 1).detach().view(size, steps, q, -1)[:, :, plan.resets : plan.resets + p]
+    rss, regular = innovations.square().sum(2) * plan.discount[..., None], ~torch.stack(fit.failed).any()
+    return Absorbed(fit.fields(), prediction, rss, fit.most_variance(span), regular)
 
 
 class _Fit:
     """Copies of P and θ, and what each block leaves. All that can wait is left for the end, to be done at once."""
 
-    def __init__(self, state: State, plan: Plan, method: Method, rows: int) -> None:
-        self.theta, self.plan, self.method, n = state["theta"].clone(), plan, method, method.n
-        # Rows a power of two apart would share a few cache sets.
-        self.P = allocate(self.theta, len(self.theta), n, n + 8)[..., :n].copy_(state["P"])
+    def __init__(self, state: State, plan: Plan, method: Method, rows: int, pure: bool) -> None:
+        self.theta, self.P, self.plan, self.method, n = state["theta"].clone(), state["P"], plan, method, method.n
+        self.pure, self.add_product = pure, Tensor.baddbmm if pure else Tensor.baddbmm_
+        if not pure:  # Rows a power of two apart would share a few cache sets.
+            self.P = allocate(self.theta, len(self.theta), n, n + 8)[..., :n].copy_(self.P)
         self.start, self.moved = state["theta"], state["theta_low"].clone() if method.compensated else None
         self.eye = torch.eye(rows, dtype=self.P.dtype, device=self.P.device)
         self.z: list[Tensor] = []
@@ -72,7 +84,7 @@ class _Fit:
         P, theta, count, resets = self.P, self.theta, A.shape[1], self.plan.resets
         q, p = self.plan.weight.shape[2], self.plan.x.shape[2]
         eye = self.eye if count == len(self.eye) else self.eye[:count, :count]
-        self.variances.append(diagonal(P).clone())
+        self.variances.append(diagonal(P.detach()).clone())
         gain = P.bmm(A.mT)  # K and this are kept transposed, the layout in which BLAS is fastest.
         if signs is None:
             L, failed = torch.linalg.cholesky_ex(torch.baddbmm(eye, A, gain))
@@ -88,7 +100,9 @@ class _Fit:
         else:
             z = undo.bmm(Y - fitted)
         signed = K if signs is None else K * signs[:, None]
-        if x is None:
+        if x is None and self.pure:
+            fitted = fitted.baddbmm((L.mT * (1 - eye)).mT, z)  # In L's own layout, which is by columns.
+        elif x is None:
             diagonal(L).zero_()
             fitted.baddbmm_(L, z)
         else:
@@ -96,27 +110,29 @@ class _Fit:
             earlier = torch.arange(count, device=P.device) < first[:, None]
             fitted = torch.baddbmm(x.bmm(theta), torch.where(earlier, x.bmm(signed), 0), z)
         if self.moved is None:
-            theta.baddbmm_(signed, z)
+            self.theta = self.add_product(theta, signed, z)
         else:  # Small moves are summed apart from θ, which would round them away.
-            torch.add(self.start, self.moved.baddbmm_(signed, z), out=theta)
-        P.baddbmm_(signed, K.mT, alpha=-1)
+            self.moved = self.add_product(self.moved, signed, z)
+            self.theta = self.start + self.moved
+        self.P = self.add_product(P, signed, K.mT, alpha=-1)
         self.z.append(z)
         self.fitted.append(fitted)
         self.failed.append(failed)
 
-    def needs_no_guard(self, span: int) -> bool:
-        """Whether P stayed positive and under the guard's ceiling, through blocks of `span` steps."""
-        plan, limits, steps = self.plan, self.method.limits, self.plan.discount.shape[1]
+    def most_variance(self, span: int) -> Tensor:
+        """A bound on each variance, through blocks of `span` steps."""
+        steps = self.plan.discount.shape[1]
         ends = torch.arange(span, steps + span, span, device=self.P.device).clamp(max=steps) - 1
-        variances = (torch.stack(self.variances, 1) / plan.discount[:, ends, None]).amax(1)
-        bounded = variances * plan.most_energy.clamp(min=limits.floor) < limits.ceiling
-        return bool(bounded.all() & ~torch.stack(self.failed).any() & (diagonal(self.P) > 0).all())
+        return (torch.stack(self.variances, 1) / self.plan.discount[:, ends, None]).amax(1)
 
     def fields(self) -> State:
-        doubled = torch.add(self.P, self.P.mT, out=allocate(self.P, *self.P.shape))
-        fields = {"theta": self.theta, "P": doubled.div_(2 * self.plan.discount[:, -1, None, None])}
+        doubled = torch.add(self.P, self.P.mT, out=None if self.pure else allocate(self.P, *self.P.shape))
+        fields = {"theta": self.theta, "P": doubled.mul_(0.5 / self.plan.discount[:, -1, None, None])}
         if self.moved is not None:
-            fields |= {"theta_low": two_sum(self.start, self.moved)[1], "P_low": doubled.new_zeros(())}
+            fields |= {
+                "theta_low": two_sum(self.start, self.moved)[1],
+                "P_low": doubled.new_zeros(()).expand_as(doubled),
+            }
         return fields
 
 

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..core.forms import Factor
 from ..core.method import Method
 from ..core.seal import seal_of
 from ..core.state import CONSTANTS, State, fit_of
-from ..core.stream import Step, Stream, empty_results
+from ..core.stream import DelayLine, Step, Stream, empty_results
 from ..tensors.contexts import no_autocast
-from ..tensors.tracing import has_values, readable
+from ..tensors.tracing import has_values, readable, untracked
 from . import blocked, costs, plan, reference, triton
 from .binding import Binding, available
 from .kernel import spec
@@ -20,6 +21,7 @@ NAMES = ("auto", "torch", "blocked", "kernel", "triton", "numba")
 
 SLICE_WORK = 2**30  # Multiply-adds between two chances to interrupt.
 SLICE_ENTRIES = 2**23  # Inputs at once, which a kernel may need copies of.
+KERNEL_QUERY = 2**15  # The most multiply-adds for each estimator in a query that a kernel answers.
 
 
 def true_name(backend: str) -> str:
@@ -50,9 +52,9 @@ class Engine:
         planned = plan.covers(method, state, stream) and not recording
         if backend in ("auto", "triton") and planned and triton.serves(method, state, backend == "triton"):
             return "triton"
-        blocks = planned and method.form == "covariance" and method.window is None
+        blocks = planned and blocked.covers(method, state, stream)
         blocks = blocks and (backend == "blocked" or (backend == "auto" and steps > 1))
-        kernel = backend in ("auto", "kernel") and self._kernel_serves()
+        kernel = self.kernel_serves()
         if not (kernel or blocks):
             return "torch"
         if kernel and (backend == "kernel" or costs.kernel_surely_wins(method, state, stream)):
@@ -69,19 +71,38 @@ class Engine:
         if self._binding is not None:
             self._binding.version = self.state["theta"]._version
 
-    def _kernel_serves(self) -> bool:
-        return self.state["theta"].is_cpu and spec.covers(self.method) and available()
+    def kernel_serves(self) -> bool:
+        wanted = self.backend in ("auto", "kernel") and readable(self.state["theta"])
+        return wanted and spec.covers(self.method) and available()
 
-    def run(self, stream: Stream, record: tuple[str, ...] = (), share: int = 1) -> Result:
-        """Take the steps. With `share`, the stream has one column for each run of that many estimators."""
+    @property
+    def binding(self) -> Binding:
+        self._binding = self._binding or Binding(self.method, self.state)
+        return self._binding
+
+    def moments(self, x: Tensor, fresh: Tensor | None) -> tuple[Tensor, Tensor] | None:
+        """`uncertainty.moments` by a kernel, or None if torch's products would do better, or must be recorded."""
+        method = self.method
+        small = x.shape[1] * method.n * (method.n + method.m) <= KERNEL_QUERY
+        if not (small and x.numel() and method.window is None and untracked(x) and self.kernel_serves()):
+            return None
+        return self.binding.moments(x, fresh) if fresh is None or untracked(fresh) else None
+
+    def run(
+        self, stream: Stream, record: tuple[str, ...] = (), share: int = 1, line: DelayLine | None = None
+    ) -> Result:
+        """Take the steps. With `share`, the stream has one column for each run of that many estimators.
+
+        A delay `line` needs `kernel_serves`.
+        """
         if stream.elapsed is not None and "Q" not in self.state:
             stream, share = stream.repeated(share).discounted(self.method, self.state), 1
         like, out = self.state["theta"], empty_results(self.method, self.state, stream, record, share)
         if out.error.numel() == 0:
             return Result(out, False)
-        backend = self.choose(stream, bool(record))
+        backend = self.choose(stream, bool(record)) if line is None else "kernel"
         if backend == "kernel":
-            return self._run_kernel(stream, out, share)
+            return self._run_kernel(stream, out, share, line)
         with torch.no_grad(), no_autocast(like):
             for part, into in self._slices(stream, out, self._length(backend, stream)):
                 self._advance(backend, part.repeated(share), into)
@@ -104,12 +125,11 @@ class Engine:
             into: list[Any] = [None if field is None else field[time] for field in out]
             yield stream.during(time, self.method.dtype), Step(*into)
 
-    def _run_kernel(self, stream: Stream, out: Step, share: int) -> Result:
-        method, flags, length = self.method, 0, self._length("kernel", stream)
-        binding = self._binding = self._binding or Binding(method, self.state)
+    def _run_kernel(self, stream: Stream, out: Step, share: int, line: DelayLine | None = None) -> Result:
+        method, binding, flags, length = self.method, self.binding, 0, self._length("kernel", stream)
         try:
             for part, into in self._slices(stream, out, length):
-                flags |= binding.advance(part, into, share)
+                flags |= binding.advance(part, into, share, line=line)
         finally:
             torch.autograd.graph.increment_version(self.evolving)
         if out.P is not None and method.form == "qr":
@@ -125,9 +145,8 @@ class Engine:
             advance = blocked.advance if backend == "blocked" else triton.advance
             if (done := advance(method, state, stream.during(slice(planned), method.dtype))) is not None:
                 self._commit(done.fields)
-                errors = (stream.y[:planned] - done.prediction).nan_to_num(0, 0, 0)
-                out.prediction[:planned], out.error[:planned], start = done.prediction, errors, planned
-            elif self.backend == "auto" and self._kernel_serves():
+                out.prediction[:planned], out.error[:planned], start = done.prediction, done.error, planned
+            elif self.kernel_serves():
                 self._run_kernel(stream, out, 1)
                 return
         kernels = method.likelihood is not None and self.backend != "torch" and readable(stream.x) and available()

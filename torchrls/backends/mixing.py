@@ -12,6 +12,7 @@ from .binding import Binding, address, available
 from .jit import threads
 from .jit.program import Style
 from .jit.threads import Launch
+from .kernel.spec import Feed
 from .short_path import ShortPath, checked
 
 MEMORY = 0.99  # The discount on a loss at each step.
@@ -64,13 +65,13 @@ def launcher(loss: Tensor, rates: Tensor, steps: int, entries: int, largest: flo
 def mixing_path(binding: Binding, layout: Layout, loss: Tensor, rows: int) -> ShortPath:
     """The short path for one step of the candidates and of their mix, with no weight or mask."""
     method, entries = binding.method, rows * binding.method.m
-    learn = binding.launcher(1, rows, share=loss.shape[1])
+    learn = binding.launcher(1, rows, Feed(share=loss.shape[1]))
     blend = launcher(loss, binding.state["rate"], 1, entries, method.limits.largest)
     results = loss.new_empty(2, loss.numel() * entries)
     predictions, errors = map(address, results)
 
-    def launch(x: int, y: int, mixed: int, error: int, rate: int, weight: int, mask: int) -> int:
-        flags = learn(x, y, predictions, errors, 0, 0, 0)
+    def launch(x: int, y: int, mixed: int, error: int, rate: int, *_: int) -> int:
+        flags = learn(x, y, predictions, errors, 0, 0, 0, 0)
         blend(predictions, errors, 0, y, mixed, error, rate)
         return flags
 

@@ -17,6 +17,7 @@ from ..resetting import Resetting
 from ..tensors.allocation import allocate
 from ..tensors.branchless import last_where, pick, take
 from ..tensors.compact import rows_of
+from ..tensors.linalg import diagonal
 from ..tensors.tracing import maybe
 
 ROWS = 1024  # The most that are planned at once for each estimator.
@@ -33,6 +34,8 @@ class Plan(NamedTuple):
     rate: Tensor  # (B, T); 1 on a step that is sat out
     discount: Tensor  # (B, T): the product of the rates up to each step
     x: Tensor  # (B, T, p, n): the rows to predict, less the mean before their step
+    finite: Tensor | None  # (B, T, p): the others are zeroed, or they would spoil a gradient. None means all
+    y: Tensor  # (B, T, p, m): the targets, as they were given
     offset: Tensor | None  # (B, T, 1, m): the mean of y before each step
     counted: Tensor  # (B, T): whether a step's errors enter the noise estimate
     most_energy: Tensor  # (B, n): no feature's energy passes this during the block
@@ -59,7 +62,7 @@ def rows_a_step(method: Method, state: State, p: int) -> int:
 
 def length(method: Method, state: State, stream: Stream, entries: int) -> int:
     """How many steps to plan at once, so that the plan holds about `entries` numbers at most."""
-    slowest = float((state["rate"] if stream.rate is None else stream.rate).min())
+    slowest = float((state["rate"] if stream.rate is None else stream.rate).detach().min())
     rows = min(ROWS, entries // (stream.x.shape[1] * (method.n + method.m)))
     steps = rows // rows_a_step(method, state, stream.x.shape[2])
     return max(1, min(steps, int(math.log(SPREAD) / -math.log(slowest)) if 0 < slowest < 1 else steps))
@@ -74,11 +77,13 @@ class _Schedule(NamedTuple):
     taken: Tensor  # The count of steps after each one.
 
 
-def make_plan(method: Method, state: State, stream: Stream) -> Plan:
-    """Each phase adds the fields that it changes to `new`."""
+def make_plan(method: Method, state: State, stream: Stream, pure: bool = False) -> Plan:
+    """Each phase adds the fields that it changes to `new`. Gradients can flow through a `pure` plan."""
     call, new = stream.map(lambda field: field.transpose(0, 1)), State()
-    rows, schedule, safe = _screen(method, state, call, new)
-    used, x, offset = rows.weight > 0, call.x, None
+    rows, schedule, safe = _screen(method, state, call, new, pure)
+    used, x, offset, finite = rows.weight > 0, call.x, None, None
+    if maybe(~used):
+        x = pick(finite := x.isfinite().all(-1), x, 0)
     if method.window is not None:
         rows, even = _slide(state, rows, schedule, new)
         safe = safe & even
@@ -97,12 +102,15 @@ def make_plan(method: Method, state: State, stream: Stream) -> Plan:
     if len(blocks) > 1:
         rows = Rows(torch.cat([part.values for part in blocks], 2), torch.cat([part.weight for part in blocks], 2))
     rate, discount = schedule.rate, schedule.discount
-    return Plan(rows.values, rows.weight, resets, rate, discount, x, offset, counted, most_energy, safe, new)
+    return Plan(
+        rows.values, rows.weight, resets, rate, discount, x, finite, call.y, offset, counted, most_energy, safe, new
+    )
 
 
-def _screen(method: Method, state: State, call: Stream, new: State) -> tuple[Rows, _Schedule, Tensor]:
+def _screen(method: Method, state: State, call: Stream, new: State, pure: bool) -> tuple[Rows, _Schedule, Tensor]:
     """The data rows (B, T, p), zeroed where they are not used, their schedule, and whether they are safe."""
-    valid, seen = screen(call.x, call.y, call.weight, method.limits.largest)
+    weight = None if call.weight is None else call.weight.detach()
+    valid, seen = screen(call.x.detach(), call.y.detach(), weight, method.limits.largest)
     present = torch.ones_like(valid[..., 0]) if call.mask is None else call.mask
     faulty = ~valid & ~missing(call.x, call.y) if method.gaps else ~valid
     new["counts"] = risen(state["counts"], {Count.SKIPPED: (present[..., None] & faulty).sum((1, 2))})
@@ -112,8 +120,9 @@ def _screen(method: Method, state: State, call: Stream, new: State) -> tuple[Row
     schedule = _Schedule(active, rate, rate.cumprod(1), state["steps"][:, None] + active.cumsum(1))
     new["steps"] = schedule.taken[:, -1]
 
-    weight = valid.to(method.dtype) if call.weight is None else torch.where(valid, call.weight, 0)
-    values = torch.cat([call.x, call.y], -1, out=allocate(call.x, *valid.shape, method.n + method.m))
+    weight = valid.to(method.dtype) if call.weight is None else torch.where(valid & (call.weight > 0), call.weight, 0)
+    room = None if pure else allocate(call.x, *valid.shape, method.n + method.m)
+    values = torch.cat([call.x, call.y], -1, out=room)
     if maybe(~(weight > 0)):
         values = pick(weight > 0, values, 0)
     new["repeats"] = track_repeats(state["repeats"], call.y.flatten(1, 2), (weight > 0).flatten(1))
@@ -160,8 +169,8 @@ def _energy(
 ) -> tuple[Tensor, Tensor]:
     """The most that each feature's energy can reach during the block, and each step's excitation."""
     (size, steps, p, n), end = x.shape, schedule.discount[:, -1:]
-    weight, data = rows.weight[..., :p], rows.values[..., :p, :n]
-    shares = torch.stack([weight * (end / schedule.discount)[..., None], weight], 1).flatten(2)
+    weight, data, x = rows.weight[..., :p].detach(), rows.values.detach()[..., :p, :n], x.detach()
+    shares = torch.stack([weight * (end / schedule.discount).detach()[..., None], weight], 1).flatten(2)
     # On the CPU, squaring a few rows at a time stays in cache.
     piece = max(128, 2**16 // (size * n)) if data.is_cpu else steps * p
     pieces = zip(shares.split(piece, 2), data.flatten(1, 2).split(piece, 1))
@@ -206,18 +215,33 @@ def _fading_rows(part: Regularization, method: Method, state: State, schedule: _
     return Rows(rows.values.view(size, steps, -1, n + method.m), change)
 
 
-class Done(NamedTuple):
-    """What a back end made of a plan."""
+class Absorbed(NamedTuple):
+    """What a back end made of a plan's rows."""
 
+    fit: State
+    prediction: Tensor  # (B, T, p, m), at the plan's x
+    rss: Tensor  # (B, T, m): each step's rise in the residual sum of squares
+    most_variance: Tensor  # (B, n)
+    regular: Tensor  # (): no row took out more than there was
+
+
+class Done(NamedTuple):
     fields: State
     prediction: Tensor  # (T, B, p, m)
+    error: Tensor
 
 
-def finish(state: State, plan: Plan, fit: State, prediction: Tensor, rss: Tensor) -> Done | None:
-    """Complete the fields from the `fit`, the predictions at `plan.x`, and each step's rise in the RSS (B, T, m)."""
+def finish(method: Method, state: State, plan: Plan, absorbed: Absorbed) -> Done | None:
+    """All the fields that change, and the results. None means that the steps need the guard, or some other care."""
+    (fit, prediction, rss, variance, regular), limits = absorbed, method.limits
     weight = plan.counted * (plan.discount[:, -1:] / plan.discount)
     noise = state["noise"] * plan.discount[:, -1:] + (weight[:, None] @ rss)[:, 0]
-    if not bool(plan.safe.all() & (fit["theta"].sum() + noise.sum()).isfinite()):
+    bounded = variance * plan.most_energy.clamp(min=limits.floor) < limits.ceiling
+    bounded = bounded & (diagonal(fit["P"]) > 0) if "P" in fit else bounded
+    if not bool(plan.safe.all() & regular & bounded.all() & (fit["theta"].sum() + noise.sum()).isfinite()):
         return None
     prediction = prediction if plan.offset is None else prediction + plan.offset
-    return Done(plan.fields | fit | {"noise": noise}, prediction.transpose(0, 1))
+    prediction = prediction if plan.finite is None else pick(plan.finite, prediction, torch.nan)
+    error = plan.y - prediction
+    error = error.nan_to_num(0, 0, 0) if maybe(~error.detach().sum().isfinite()) else error
+    return Done(plan.fields | fit | {"noise": noise}, prediction.transpose(0, 1), error.transpose(0, 1))

@@ -46,7 +46,8 @@ def read(method: Method, old: State, call: Stream, new: State) -> Data:
     if call.gamma is not None:
         mixing, semidefinite = as_rows(torch.where(valid[:, :, None] & valid[:, None, :], call.gamma, 0))
         valid = valid & semidefinite[:, None]
-    weight = valid.to(x.dtype) if weight is None else torch.where(valid, weight, 0)
+    # A row of no weight is zeroed, so no gradient may reach that weight.
+    weight = valid.to(x.dtype) if weight is None else torch.where(valid & (weight > 0), weight, 0)
     used = weight > 0
     # An output that is missing gets its own prediction as a target, and so a zero error.
     values, residual = torch.cat([x, torch.where(seen, y, expected)], -1), error

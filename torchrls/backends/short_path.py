@@ -1,4 +1,4 @@
-"""The short way from `update` or `run` to a kernel. For a small estimator, the general checks cost more than the maths.
+"""The short way from a call to its arithmetic. For a small estimator, the general checks cost more than the maths.
 
 After a large run they are slow too, since its data has pushed torch's own code out of the caches.
 """
@@ -11,16 +11,30 @@ import torch
 from torch import Tensor
 
 from ..checks.arrays import as_real, is_labelled
-from ..core.stream import Layout, Step
+from ..core.method import Method
+from ..core.rows import Means
+from ..core.seal import first_is_whole
+from ..core.stream import DelayLine, Layout, Step
 from ..inputs.labels import plainly_probabilities
 from ..inputs.steps import output_dtype
 from ..tensors.allocation import allocator
 from .binding import Binding
 from .jit.threads import Launch
+from .kernel.spec import Feed
 
-# Takes the module's buffers, x, y, weight and mask. Returns the step and the kernel's flags, or None if the call needs
-# the general path.
-ShortPath = Callable[[dict[str, Any], Any, Any, Any, Any], "tuple[Step, int] | None"]
+# Takes the module's buffers, x, y, weight, mask, and an index that has been checked. Returns the step and the kernel's
+# flags, or None if the call needs the general path.
+ShortPath = Callable[[dict[str, Any], Any, Any, Any, Any, Any], "tuple[Step, int] | None"]
+
+ShortForward = Callable[[dict[str, Any], Any], "Tensor | None"]  # The same for a prediction at x.
+
+CASTS = {
+    torch.float64: Tensor.double,
+    torch.float32: Tensor.float,
+    torch.float16: Tensor.half,
+    torch.bfloat16: Tensor.bfloat16,
+}
+_is_tracing, _autocasts = torch._C._is_tracing, torch._C._is_any_autocast_enabled
 
 KEPT = 8  # Short paths for each estimator, so that calls of a few shapes can alternate.
 
@@ -44,6 +58,27 @@ def short_path(binding: Binding, layout: Layout) -> ShortPath:
     return kept(binding, layout, make)
 
 
+def routed_path(binding: Binding, layout: Layout) -> ShortPath:
+    """The same for a call with an index."""
+
+    def make() -> ShortPath:
+        launch = binding.launcher(layout.lead[0], layout.x[1:-1].numel(), Feed(routed=True))
+        return checked(binding, layout, launch, False)
+
+    return kept(binding, ("routed", layout), make)
+
+
+def lagged_path(binding: Binding, layout: Layout, line: DelayLine) -> ShortPath:
+    """The same for a delay line, whose inputs come as x. The caller sees to it that the line has not moved."""
+    places = line.lags.data_ptr(), line.known.data_ptr()
+
+    def make() -> ShortPath:
+        steps = binding.launcher(math.prod(layout.lead) // binding.size, 1, Feed(lags=line.layout), last="known")
+        return checked(binding, layout, lambda *addresses: steps(*addresses, *places), binding.method.rule is None)
+
+    return kept(binding, (layout, places), make)
+
+
 def checked(binding: Binding, layout: Layout, launch: Launch, constant_rate: bool) -> ShortPath:
     """The checks and the outputs around `launch`, which writes each λ unless it is constant.
 
@@ -63,7 +98,7 @@ def checked(binding: Binding, layout: Layout, launch: Launch, constant_rate: boo
 
     theta, solves = state["theta"], method.form == "qr"
 
-    def repeat(buffers: dict[str, Any], x: Any, y: Any, weight: Any, mask: Any) -> tuple[Step, int] | None:
+    def repeat(buffers: dict[str, Any], x: Any, y: Any, weight: Any, mask: Any, index: Any) -> tuple[Step, int] | None:
         nonlocal rates
         if not type(x) is type(y) is Tensor:
             if (isinstance(x, Tensor) and isinstance(y, Tensor)) or is_labelled(x) or is_labelled(y):
@@ -79,6 +114,8 @@ def checked(binding: Binding, layout: Layout, launch: Launch, constant_rate: boo
         if x.is_neg() or y.is_neg() or not x.layout is y.layout is strided:
             return None
         if not (weight is mask is None or (_fits(weight, dtype, row_shape) and _fits(mask, torch.bool, lead))):
+            return None
+        if index is not None and not _fits(index, torch.int64, lead):
             return None
         if not unmoved(buffers) or (classifies and not plainly_probabilities(method, y)):
             return None
@@ -96,6 +133,7 @@ def checked(binding: Binding, layout: Layout, launch: Launch, constant_rate: boo
             rates is None and address(chosen),
             weight is not None and address(weight),
             mask is not None and address(mask),
+            index is not None and address(index),
         )
         bump(watched)
         if solves:
@@ -105,6 +143,37 @@ def checked(binding: Binding, layout: Layout, launch: Launch, constant_rate: boo
         return new(Step, (prediction, error, chosen, None, None)), flags
 
     return repeat
+
+
+def short_forward(method: Method, buffers: dict[str, Any]) -> ShortForward:
+    """`rows.predict` for a lone estimator on the CPU, on views that are made once."""
+    n, theta, seal, means = method.n, buffers["theta"], buffers["seal"], buffers.get("means", buffers["seal"])
+    places, whole, biased = (seal.data_ptr(), means.data_ptr()), first_is_whole(seal), method.bias
+    strided, cast, matrix = torch.strided, CASTS[method.dtype], not method.scalar
+    with torch.inference_mode(False):
+        _, mean_x, mean_y = Means.of(means.detach(), n) if biased else (None, None, None)
+        mean_y = mean_y if matrix or mean_y is None else mean_y[0]
+
+    def forward(buffers: dict[str, Any], x: Any) -> Tensor | None:
+        if type(x) is not Tensor or (back := CASTS.get(x.dtype)) is None or not x.is_cpu or x.layout is not strided:
+            return None
+        if (x.requires_grad and torch.is_grad_enabled()) or _is_tracing() or (cast is Tensor.float and _autocasts()):
+            return None
+        same = buffers["theta"] is theta and buffers["seal"] is seal and (not biased or buffers["means"] is means)
+        if not (same and (seal.data_ptr(), means.data_ptr()) == places and whole()):
+            return None
+        if not (shape := x.shape) or shape[-1] != n:
+            return None
+        rows = x if back is cast else cast(x)
+        if mean_x is None or mean_y is None:
+            result = rows @ theta
+        else:
+            rows = rows - mean_x if rows is x else rows.sub_(mean_x)
+            result = torch.addmm(mean_y, rows, theta) if matrix and len(shape) == 2 else (rows @ theta).add_(mean_y)
+        return result if back is cast else back(result)
+
+    forward.memory = seal.detach(), means.detach()  # type: ignore[attr-defined]  # Their places stay theirs.
+    return forward
 
 
 def _fits(value: Any, dtype: torch.dtype, shape: tuple[int, ...]) -> bool:

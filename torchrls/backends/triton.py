@@ -14,7 +14,7 @@ from ..core.state import Gauge, State
 from ..core.stream import Stream
 from . import plan as planning
 from . import reference
-from .plan import Done, finish
+from .plan import Absorbed, Done, finish
 
 WIDEST = 32  # Features, and outputs, that fit on chip.
 
@@ -84,4 +84,4 @@ def advance(method: Method, state: State, stream: Stream) -> Done | None:
     inflation = variance * plan.most_energy.clamp(min=limits.floor)
     bounded = torch.where(forgot, inflation < limits.ceiling, inflation < limits.static_ceiling)
     regular = left > (limits.margin if method.window is None else 1e-3)
-    return finish(state, plan, fields, prediction, rss) if bool(bounded.all() & regular.all()) else None
+    return finish(method, state, plan, Absorbed(fields, prediction, rss, 0 * variance, bounded.all() & regular.all()))

@@ -16,6 +16,7 @@ SHARE = 0.02  # Of the information in a direction, that which counts as deciding
 FAINTEST = 1e-13  # Of the features' energy, the least that counts as excitation. Rounding to float32 leaves less.
 INFLATED = 1e4  # Under this Σ variance × energy, rounding is harmless.
 ROUNDINGS = 100  # P's relative error is taken to be this many roundings times that sum.
+ROWS = 128  # Of P that are copied at once.
 WIDEST = 1024  # Features, for the test that needs eigenvectors.
 
 
@@ -27,10 +28,12 @@ def is_due(steps: Tensor, taken: int) -> Tensor:
 
 def review(method: Method, state: State, row_by_row: bool) -> str | None:
     """What decides θ in any of these estimators: "prior", "guard" or "collinear". None means the data."""
-    gauges, P = state["gauges"], fit_of(method, state).covariance()
-    rows, determined = gauges[:, Gauge.DEGREES], diagonal(P).isfinite().all(1)
-    ready = determined & (rows >= max(method.n, 4))
-    P = pick(ready, P, 0)
+    gauges, rows = state["gauges"], state["gauges"][:, Gauge.DEGREES]
+    if not (ready := rows >= max(method.n, 4)).any():
+        return None
+    P = fit_of(method, state).covariance()
+    ready = ready & diagonal(P).isfinite().all(1)
+    P = P if ready.all() else pick(ready, P, 0)
     # A stream that has only just begun is given the time that it is plainly about to need.
     share = (16 / rows).clamp(SHARE, 0.9)[:, None] if row_by_row else torch.full_like(rows, SHARE)[:, None]
     if method.diffuse and method.dtype == torch.float64:
@@ -56,10 +59,12 @@ def _decides(method: Method, state: State, P: Tensor, suspect: Tensor, all_but_d
     own = diagonal(P) * suspect
     if not (some := (own > share / 2).any(1)).any():
         return False
-    P, suspect, all_but_data, share, own = (each[some] for each in (P, suspect, all_but_data, share, own))
+    P = P if some.all() else P[some]
+    suspect, all_but_data, share, own = (each[some] for each in (suspect, all_but_data, share, own))
     # The data has moved θ along such a direction. Along one that it does not excite, the terms of this sum cancel.
     pull = suspect[..., None] * (state["theta"] - state["theta0"])[some]
-    if ((own > share) & ((P @ pull).abs() > 0.2 * (P.abs() @ pull.abs())).any(-1)).any():
+    uncancelled = torch.cat([rows.abs() @ pull.abs() for rows in P.split(ROWS, 1)], 1)
+    if ((own > share) & ((P @ pull).abs() > 0.2 * uncancelled).any(-1)).any():
         return True
     if method.n > WIDEST or method.resetting is not None or method.drift is not None:
         return False

@@ -45,7 +45,7 @@ class Means(NamedTuple):
 
     @classmethod
     def of(cls, means: Tensor, n: int) -> Means:
-        return cls(means[..., :1], means[..., 1 : 1 + n], means[..., 1 + n :])
+        return cls(*means.split_with_sizes((1, n, means.shape[-1] - 1 - n), -1))
 
 
 def toward(directions: Tensor, theta: Tensor, weight: Tensor) -> Rows:

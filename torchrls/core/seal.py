@@ -4,6 +4,8 @@ They are u and 1/u, where u follows from the count of steps. A copy of a whole s
 two states raises it, since 1/u is convex, and a cast to fewer digits moves it.
 """
 
+import ctypes
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -29,3 +31,10 @@ def seal_slack(dtype: torch.dtype) -> float:
 
 def is_whole(seal: Tensor) -> bool:
     return bool(((seal.prod(-1) - 1).abs() < seal_slack(seal.dtype)).all())
+
+
+def first_is_whole(seal: Tensor) -> Callable[[], bool]:
+    """`is_whole` for the first estimator, read straight from the CPU's memory. The seal must stay where it is."""
+    number, slack = ctypes.c_double if seal.itemsize == 8 else ctypes.c_float, seal_slack(seal.dtype)
+    pair = (number * 2).from_address(seal.data_ptr())
+    return lambda: -slack < pair[0] * pair[1] - 1 < slack

@@ -179,6 +179,11 @@ def gather(state: State, index: Tensor) -> State:
     }
 
 
+def one_of_fleet(state: State, position: int) -> State:
+    """`gather` for one estimator, with no copy."""
+    return {name: field if len(field) == 1 else field[position : position + 1] for name, field in state.items()}
+
+
 def overwrite(state: State, fields: State, where: Tensor | None = None) -> None:
     """Copy `fields` into `state`, for every estimator or for those that `where` marks."""
     for name, value in fields.items():

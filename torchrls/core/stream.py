@@ -32,6 +32,22 @@ class Step(NamedTuple):
     P: Tensor | None = None
 
 
+class LagLayout(NamedTuple):
+    """Which signal and lag each column of a row holds. The signals are the outputs, negated, then the inputs."""
+
+    columns: tuple[tuple[int, int], ...]
+    depth: int  # The longest lag.
+    inputs: int
+
+
+class DelayLine(NamedTuple):
+    """The latest samples of each estimator's signals, oldest first, from which a kernel makes its own rows."""
+
+    layout: LagLayout
+    lags: Tensor  # (B, depth, signals), and zero where a sample is not known
+    known: Tensor
+
+
 class Stream(NamedTuple):
     """T steps of B estimators with p rows each. One step of it has the same fields without the time axis."""
 
@@ -45,6 +61,7 @@ class Stream(NamedTuple):
     center: Tensor | None = None  # (T, B, n, m)
     linear: Tensor | None = None  # (T, B, n, m). Marks a quadratic: x holds its rows, and −2 · linear is its b.
     elapsed: Tensor | None = None  # (T, B)
+    inputs: Tensor | None = None  # (T, B, inputs) for a `DelayLine`. Of x, only the shape then counts.
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Stream:
         return Stream(*[None if field is None else change(field) for field in self])  # type: ignore[arg-type]

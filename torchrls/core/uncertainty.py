@@ -8,7 +8,7 @@ from torch import Tensor
 from ..robust import MEDIAN, START
 from ..tensors.branchless import ratio
 from .method import Method
-from .rows import Means, Rows, slot_discounts
+from .rows import Means, Rows, predict, slot_discounts
 from .state import Gauge, State, fit_of
 
 
@@ -54,11 +54,16 @@ def noise_variance(method: Method, state: State) -> Tensor:
     return torch.where(degrees > method.limits.floor, torch.maximum(ratio(rss, degrees), least), guess)
 
 
-def predictive_variance(
-    method: Method, state: State, x: Tensor, weight: Tensor | float, elapsed: Tensor | float
-) -> Tensor:
-    """The variance (B, p, m) of the next step's target at x (B, p, n)."""
-    spread = 1 / weight + leverage(method, state, x)
-    if "Q" in state:
-        spread = spread + elapsed * ((x @ state["Q"]) * x).sum(-1)
-    return spread[..., None] * noise_variance(method, state).clamp(min=method.limits.floor)[:, None]
+def fresh_variance(state: State, x: Tensor, weight: Tensor | None, elapsed: Tensor | float) -> Tensor | None:
+    """The variance (B, p) that the next step brings to a target at x (B, p, n), in units of the noise's. None is 1."""
+    fresh = None if weight is None else (1 / weight).expand(x.shape[:2])
+    if "Q" not in state:
+        return fresh
+    return (1 if fresh is None else fresh) + elapsed * ((x @ state["Q"]) * x).sum(-1)
+
+
+def moments(method: Method, state: State, x: Tensor, fresh: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation (B, p, m) of the next step's target at x, given its `fresh_variance`."""
+    spread = (1 if fresh is None else fresh) + leverage(method, state, x)
+    variance = spread[..., None] * noise_variance(method, state).clamp(min=method.limits.floor)[:, None]
+    return predict(x, state["theta"], state.get("means")), variance.sqrt()

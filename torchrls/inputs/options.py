@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,6 +36,9 @@ def as_mask(mask: Any, lead: tuple[int, ...], device: torch.device) -> Tensor:
 def as_index(index: Any, method: Method, device: torch.device) -> Tensor:
     """Positions (N,) in the flattened batch, from (N,) or, for a batch of d axes, (N, d)."""
     index, batch = as_real(index, "index", device), method.batch
+    listed = len(batch) == index.ndim == 1 and index.dtype is torch.int64 and readable(index)
+    if listed and index.numpy().view(np.uint64).max(initial=0) < batch[0]:  # A negative one has wrapped round.
+        return index
     if not batch:
         raise ValueError("index picks estimators from a fleet, but this is a single one. Build it with batch_shape.")
     if index.numel() and (index.is_floating_point() or index.dtype == torch.bool):

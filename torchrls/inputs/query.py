@@ -1,6 +1,7 @@
 """Predictions from a state, in the caller's shape and dtype."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,11 +12,14 @@ from ..checks.arrays import as_real
 from ..core.method import Method
 from ..core.rows import predict
 from ..core.state import State
-from ..core.uncertainty import predictive_variance
+from ..core.uncertainty import fresh_variance, moments
 from ..tensors.contexts import no_autocast
 from ..tensors.tracing import exporting, readable
 from .options import as_elapsed
 from .steps import as_features, output_dtype
+
+# Another way to `uncertainty.moments`, from the rows and their fresh variance. It returns None if it does not serve.
+Moments = Callable[[Tensor, "Tensor | None"], "tuple[Tensor, Tensor] | None"]
 
 
 class Query:
@@ -33,7 +37,8 @@ class Query:
         return self.state | {name: self.state[name].clone() for name in copied}
 
     def _shaped(self, result: Tensor) -> Tensor:
-        return result.reshape((*self.x.shape[:-1], *self.method.outputs)).to(self.dtype)
+        result = result.reshape((*self.x.shape[:-1], *self.method.outputs))
+        return result if result.dtype is self.dtype else result.to(self.dtype)
 
     def mean(self) -> Tensor:
         with no_autocast(self.rows):
@@ -47,13 +52,17 @@ class Query:
             )
         return given.reshape(self.rows.shape[:2]) if given.ndim else given
 
-    def distribution(self, weight: Any, elapsed: Any) -> Normal:
+    def distribution(self, weight: Any, elapsed: Any, quick: Moments | None = None) -> Normal:
         if self.method.likelihood is not None:
             raise TypeError("A classifier's targets are not normally distributed. Use probabilities, or sample_theta.")
         if weight is not None and readable(weight := self._per_row(weight, "weight")) and not (weight >= 0).all():
             raise ValueError("weight is negative or NaN. Give the weight that each new row would be learned with.")
         elapsed = 1.0 if elapsed is None else as_elapsed(self._per_row(elapsed, "elapsed"), self.method)
         with no_autocast(self.rows):
-            state, weight = self._kept("P", "factor"), 1.0 if weight is None else weight
-            scale = predictive_variance(self.method, state, self.rows, weight, elapsed).sqrt()
-        return Normal(self.mean(), self._shaped(scale).clamp(min=torch.finfo(self.dtype).tiny), validate_args=False)
+            fresh = fresh_variance(self.state, self.rows, weight, elapsed)
+            found = quick and quick(self.rows, fresh)
+            found = found or moments(self.method, self._kept("theta", "P", "factor"), self.rows, fresh)
+        mean, scale = map(self._shaped, found)
+        if weight is not None or self.dtype is not self.method.dtype:  # Either could have made it zero.
+            scale = scale.clamp(min=torch.finfo(self.dtype).tiny)
+        return Normal(mean, scale, validate_args=False)

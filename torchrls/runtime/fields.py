@@ -1,7 +1,6 @@
 """A state held as a module's buffers, in the user's batch shape."""
 
 import dataclasses
-import math
 from typing import Any
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from ..core.capacity import check_fits
 from ..core.method import Method
-from ..core.seal import is_whole, seal_of, seal_slack
+from ..core.seal import first_is_whole, is_whole, seal_of
 from ..core.start import after_warm_start, as_rate, first_state, initial, prior_constants
 from ..core.state import (
     BY_OUTPUT,
@@ -26,7 +25,7 @@ from ..core.state import (
 )
 from ..forgetting import Directional, Forgetting, RandomWalk
 from ..resetting import CyclicResetting
-from ..tensors.compact import dense, diagonal_of, fill, is_compact
+from ..tensors.compact import diagonal_of, fill, is_compact
 from ..tensors.contexts import no_autocast
 from ..tensors.tracing import has_values
 from .interface import Estimator
@@ -103,10 +102,11 @@ class Fields(Estimator):
         if version is None or version != self._sealed:
             whole = is_whole(seal)
         else:  # A write through `.data` leaves the version as it was. On the CPU, the first estimator would show it.
-            whole = not seal.is_cpu or abs(math.prod(seal.view(-1, 2)[0].tolist()) - 1) < seal_slack(dtype)
+            whole = not seal.is_cpu or first_is_whole(seal)()
         if not whole:
             raise RuntimeError(DAMAGED.format("This estimator's state"))
-        self._sealed = version
+        if version != self._sealed:
+            self._sealed = version
 
     def __setattr__(self, name: str, value: Any) -> None:
         replica = "_is_replica" in self.__dict__
@@ -122,7 +122,8 @@ class Fields(Estimator):
             raise AttributeError("Only a constant λ can be assigned, in place of another. Build a new estimator.")
         rate = as_rate(method, value).detach().to(self.theta)
         if isinstance(method.resetting, CyclicResetting):  # Its bounds assume one λ, so they start afresh.
-            most = state["rate"] ** -method.n * dense(state["reset_rows"]).square().sum(2).amax(1)
+            squares = state["reset_rows"].square()
+            most = state["rate"] ** -method.n * (squares[:, 0] if is_compact(squares) else squares.sum(2)).amax(1)
             state["gauges"][:, Gauge.PEAK] += most
             state["counts"][:, Count.RESET_AT] = state["steps"]
         self._store({"rate": rate.expand(max(len(rate), len(state["rate"])))})

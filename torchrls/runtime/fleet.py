@@ -8,13 +8,13 @@ from torch import Tensor
 from ..backends.dispatch import Engine, Result
 from ..backends.kernel.spec import REVIEW
 from ..backends.routing import route
-from ..backends.short_path import ShortPath
+from ..backends.short_path import ShortForward, ShortPath
 from ..checks.warning import warn
 from ..core.method import RunOptions
 from ..core.review import is_due, review, rounding_shows
 from ..core.start import after_new_theta, grown
-from ..core.state import WARNED, Count, State, gather, overwrite
-from ..core.stream import Step, Stream, check_results_fit
+from ..core.state import WARNED, Count, State, gather, one_of_fleet, overwrite
+from ..core.stream import DelayLine, Step, Stream, check_results_fit
 from ..inputs.invalid import refuse_invalid
 from ..tensors.contexts import fork_safe, no_autocast
 from ..tensors.tracing import has_values, readable
@@ -36,14 +36,17 @@ class Fleet(Fields):
     _addresses: list[int] | None = None
     _short_update: ShortPath | None = None
     _short_run: ShortPath | None = None
+    _short_routed: ShortPath | None = None
+    _short_forward: ShortForward | None = None
     _solved: tuple[int, int] | None = None  # θ's address and version when it was last known to fit the factor.
 
     def _moved(self) -> None:
         super()._moved()
-        self._engine = self._addresses = self._short_update = self._short_run = None
+        self._engine = self._addresses = None
+        self._short_update = self._short_run = self._short_routed = self._short_forward = None
 
     def __getstate__(self) -> dict[str, Any]:
-        dropped = ("_engine", "_addresses", "_short_update", "_short_run", "_solved")
+        dropped = ("_engine", "_addresses", "_short_update", "_short_run", "_short_routed", "_short_forward", "_solved")
         return super().__getstate__() | dict.fromkeys(dropped)
 
     def _bound(self) -> Engine:
@@ -63,9 +66,14 @@ class Fleet(Fields):
         return [*map(Tensor.data_ptr, self._buffers.values())]  # type: ignore[arg-type]
 
     def advance(
-        self, stream: Stream, record: tuple[str, ...] = (), index: Tensor | None = None, share: int = 1
+        self,
+        stream: Stream,
+        record: tuple[str, ...] = (),
+        index: Tensor | None = None,
+        share: int = 1,
+        line: DelayLine | None = None,
     ) -> Result:
-        """Take checked steps. `index` is as in `route`, and `share` as in `Engine.run`."""
+        """Take checked steps. `index` is as in `route`, and the rest as in `Engine.run`. `takes_line` allows a line."""
         options, stream, mine = self.run_options, stream.map(Tensor.detach), None
         if not torch.compiler.is_compiling() and several_ranks():
             stream, mine = self._meet_ranks(stream, index)
@@ -76,28 +84,33 @@ class Fleet(Fields):
             self._make_room(stream)
         engine = self._bound()
         self._follow_theta(engine.state)
-        result = engine.run(stream, record, share) if index is None else route(engine, stream, index)
+        result = engine.run(stream, record, share, line) if index is None else route(engine, stream, index)
         self._note_solved()
         if has_values(seal := engine.state["seal"]):
             self._sealed = seal._version
         if result.flagged and readable(self.theta) and stream.x.numel():
-            steps = len(stream.x) if index is None else int(index.unique(return_counts=True)[1].max())
-            self._report(engine.state, index, steps, stream.x.shape[2])
+            self._report(engine.state, index, len(stream.x), stream.x.shape[2])
         if options.on_invalid == "raise" or options.sync:  # A short path would leave their work out.
             return Result(result.step if mine is None else own_rows(result.step, mine), result.flagged)
         return result
 
-    def repeat(self, path: ShortPath, x: Any, y: Any, weight: Any, mask: Any) -> Step | None:
+    def takes_line(self) -> bool:
+        """Whether a kernel will take the steps, with nothing before it that has to see their rows."""
+        if self.run_options.on_invalid == "raise" or self.synced or self.method.likelihood is not None:
+            return False
+        return readable(self.theta) and (engine := self._bound()).kernel_serves() and engine.binding.slot_rows <= 1
+
+    def repeat(self, path: ShortPath, x: Any, y: Any, weight: Any, mask: Any, index: Any = None) -> Step | None:
         """Take steps by a short path, or return None if it does not serve."""
-        if (done := path(self._buffers, x, y, weight, mask)) is None:
+        if (done := path(self._buffers, x, y, weight, mask, index)) is None:
             return None
         step, flags = done
         news = flags and any(flags >> what & 1 and what not in self._warned for what in WARNED)
         if news or (flags & REVIEW and self._reviews):
-            size = max(1, self.method.size)
+            size = max(1, self.method.size) if index is None else len(index)
             steps = step.forgetting.numel() // size
             with fork_safe():
-                self._report(self.state_fields(), None, steps, step.error.numel() // (steps * size * self.method.m))
+                self._report(self.state_fields(), index, steps, step.error.numel() // (steps * size * self.method.m))
         return step
 
     def _note_solved(self) -> None:
@@ -137,6 +150,8 @@ class Fleet(Fields):
     def _report(self, state: State, index: Tensor | None, steps: int | None, rows: int) -> None:
         """Give the warnings that are due after `steps` steps of `rows` rows. None reviews every estimator."""
         method, fades = self.method, self.method.regularization is not None or "penalty" in state
+        if index is not None:
+            steps = int(index.unique(return_counts=True)[1].max())
         counts, taken = (state[name] if index is None else state[name][index] for name in ("counts", "steps"))
         for what in due(totals := counts.sum(0).tolist()):
             self._warn_once(what, message(what, method, fades))
@@ -147,8 +162,9 @@ class Fleet(Fields):
             which = (taken > 0 if steps is None else is_due(taken, steps)).nonzero()[:, 0]
             which = which if index is None else index[which].unique()
             for some in which.split(max(1, REVIEWED // method.n**2)) if len(which) else ():
+                part = one_of_fleet(state, int(some)) if len(some) == 1 else gather(state, some)
                 with no_autocast(self.theta):
-                    cause = cause or review(method, gather(state, some), steps == rows == 1)
+                    cause = cause or review(method, part, steps == rows == 1)
         if cause or rounding_shows(method, state, slice(None) if index is None else index):
             self._warn_once("review", message(cause or "rounding", method, fades))
 

@@ -14,7 +14,7 @@ from ..inputs.labels import are_labels, flatten_rows
 from ..inputs.query import Query
 from ..tensors.tracing import exporting, has_values, uncompiled
 from .columns import Columns, check_columns
-from .ranks import join_rows, keep_buffers_local
+from .ranks import join_rows
 from .weights import Weights
 
 Head = TypeVar("Head", bound="Layer")
@@ -25,7 +25,7 @@ class Layer(Weights):
 
     several_forwards = False  # Whether the latest forward's features took the place of some that were never used.
     _seen: Tensor | None = None  # The features of the latest forward, until they are learned from.
-    _shown: State | None = None  # What that forward predicted with.
+    _shown: State | None = None  # What that forward predicted with. It is empty until the head learns again.
     _seen_columns: Columns
     _linear_dtype: torch.dtype | None = None  # That of the layer that was replaced.
 
@@ -62,21 +62,22 @@ class Layer(Weights):
         """Predict, and keep the features for `observe`. Nothing is learned."""
         if index is not None or exporting():
             return super().forward(x, index=index)
-        if not torch.compiler.is_compiling():
-            keep_buffers_local(self)
-            if self._shown is not None and torch._C._current_graph_task_id() != -1:
-                # Activation checkpointing is repeating the forward during backward, perhaps after an update.
-                return self._shown_query(x).mean()
-        self._seen_columns = check_columns(self._columns, x=x)
-        self._shown = {name: field.clone() for name, field in self.model_fields().items()}
-        query = Query(self.method, self._shown, x)
-        self.several_forwards = self._seen is not None
-        self._seen = query.x.detach().clone()
-        return query.mean()
-
-    def _shown_query(self, x: Any) -> Query:
-        assert self._shown is not None
-        return Query(dataclasses.replace(self.method, m=self._shown["theta"].shape[-1]), self._shown, x)
+        compiling = torch.compiler.is_compiling()
+        if not compiling and self._shown is not None and torch._C._current_graph_task_id() != -1:
+            # Activation checkpointing is repeating the forward during backward, perhaps after an update.
+            model = self._shown or self.model_fields()
+            return Query(dataclasses.replace(self.method, m=model["theta"].shape[-1]), model, x).mean()
+        columns = self._columns
+        if type(x) is not Tensor or x.layout is not torch.strided:
+            columns, x = check_columns(columns, x=x), as_real(x, "x", self._device)
+        result, seen = super().forward(x), (x.detach() if x.requires_grad else x).clone()
+        kept = {"several_forwards": self._seen is not None, "_seen": seen, "_seen_columns": columns, "_shown": {}}
+        if compiling:
+            for name, value in kept.items():
+                setattr(self, name, value)
+        else:  # A module's own way to set an attribute takes longer than a small layer's product.
+            vars(self).update(kept)
+        return result
 
     def take_features(self) -> Tensor | None:
         """Those of the latest forward, for a caller that will bring their labels later. The head forgets them."""
@@ -110,6 +111,8 @@ class Layer(Weights):
         if x.shape[-1:] != (method.n,):
             return call(x, y, **options)  # It names the fault.
         labelled, shape = are_labels(method, x, y), y.shape
+        if self._shown is not None and not self._shown:
+            self._shown = {name: field.clone() for name, field in self.model_fields().items()}
         lead = timed + (len(method.batch) if options.get("index") is None else 1)
         step = self._teach(call, lead, labelled, *flatten_rows(lead, x, y, options))
         self._learned_from(columns)

@@ -49,7 +49,7 @@ def describe(setting: Any) -> str:
 def _digest(shape: tuple[int, ...], pieces: Iterable[Tensor]) -> str:
     digest = hashlib.sha256()
     for piece in pieces:
-        digest.update(piece.float().cpu().contiguous().numpy())
+        digest.update(piece.float().cpu().contiguous().numpy().data)
     return f"tensor{shape}#{digest.hexdigest()[:8]}"
 
 

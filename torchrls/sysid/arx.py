@@ -10,13 +10,14 @@ from ..checks.settings import whole
 from ..checks.warning import warn
 from ..core.capacity import check_room
 from ..core.rows import missing
-from ..core.stream import Step
+from ..core.stream import DelayLine, Step
 from ..estimator import RLS
 from ..inputs.options import as_mask
 from ..runtime.checkpoints import Saved
 from ..runtime.columns import check_columns
 from ..tensors.branchless import pick
 from ..tensors.tracing import readable
+from . import fused
 from .lags import Orders, Structure, join_signals
 
 
@@ -37,6 +38,7 @@ class ARX(Saved):
 
     lags: Tensor
     known: Tensor
+    _repeats: dict[bool, fused.Repeat] = {}  # noqa: RUF012 (For `run` and `update`. It is replaced, and never changed.)
 
     def __init__(
         self,
@@ -51,7 +53,10 @@ class ARX(Saved):
         super().__init__()
         driven = 0 if inputs is None and nb == 0 else whole(1 if inputs is None else inputs, "inputs")
         self._structure = s = Structure(na, nb, nk, whole(1 if outputs is None else outputs, "outputs"), driven)
-        self._axes = {"y": () if outputs is None else (outputs,), "u": () if inputs is None else (inputs,)}
+        self._axes: dict[str, tuple[int, ...]] = {
+            "y": () if outputs is None else (outputs,),
+            "u": () if inputs is None else (inputs,),
+        }
         orders = {"na": na, "nb": s.nb, "nk": s.nk, "inputs": inputs, "outputs": outputs}
         self._settings = {name: str(value) for name, value in orders.items()}
         self.estimator = RLS(len(s.columns), outputs, **options)
@@ -108,23 +113,39 @@ class ARX(Saved):
 
     def update(self, y: Any, u: Any = None, *, mask: Any = None, **options: Any) -> Step:
         """Take one sample of every system. `options` are those of `RLS.update`."""
-        columns = check_columns(self._columns, y=y, u=u)
-        signals = join_signals(self._signal(y, "y", ()), self._signal(u, "u", ()))[None]
-        present = None if mask is None else as_mask(mask, self._batch, signals.device)[None]
-        step = self._learn(
-            signals, present, lambda x, target, use: self.estimator.update(x[0], target[0], mask=use[0], **options)
-        )
-        self._learned_from(columns)
-        return step
+        return self._call(False, y, u, mask, options)
 
     def run(self, y: Any, u: Any = None, *, mask: Any = None, **options: Any) -> Step:
         """Take T samples, time first. Where `mask` is False a system's clock stops, which suits ragged series."""
-        columns, y = check_columns(self._columns, y=y, u=u), self._signal(y, "y", None)
-        signals = join_signals(y, self._signal(u, "u", y.shape[:1]))
-        present = None if mask is None else as_mask(mask, tuple(signals.shape[:-1]), signals.device)
-        steps = self._learn(signals, present, lambda x, target, use: self.estimator.run(x, target, mask=use, **options))
+        return self._call(True, y, u, mask, options)
+
+    def _call(self, timed: bool, y: Any, u: Any, mask: Any, options: dict[str, Any]) -> Step:
+        estimator: Any = self._modules["estimator"]
+        last = None if options or torch.compiler.is_compiling() else self._repeats.get(timed)
+        if last and (step := last.repeat(estimator, self._buffers, y, u, mask)):
+            return step
+        columns, target = check_columns(self._columns, y=y, u=u), self._signal(y, "y", None if timed else ())
+        u = self._signal(u, "u", target.shape[:timed])
+        if fused.serves(estimator, self._structure, self._buffers, target, options.keys() - {"record" * timed}):
+            line = DelayLine(self._structure.layout, self.lags, self.known)
+            step, last = fused.learn(estimator, line, timed, target, u, self._axes, mask=mask, **options)
+            self._repeats = self._repeats | {timed: last} if last else self._repeats
+        else:
+            step = self._learn_from_rows(timed, join_signals(target, u), mask, options)
         self._learned_from(columns)
-        return steps
+        return step
+
+    def _learn_from_rows(self, timed: bool, signals: Tensor, mask: Any, options: dict[str, Any]) -> Step:
+        present = None if mask is None else as_mask(mask, tuple(signals.shape[:-1]), signals.device)
+        if timed:
+            return self._learn(signals, present, lambda x, y, use: self.estimator.run(x, y, mask=use, **options))
+        present = None if present is None else present[None]
+        return self._learn(
+            signals[None], present, lambda x, y, use: self.estimator.update(x[0], y[0], mask=use[0], **options)
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_repeats": {}}
 
     def _learn(self, signals: Tensor, present: Tensor | None, call: Any) -> Step:
         s, dtype, signals = self._structure, signals.dtype, signals.to(self.lags.dtype)

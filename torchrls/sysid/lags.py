@@ -10,6 +10,7 @@ from torch import Tensor
 from ..checks.arrays import as_real
 from ..checks.settings import whole
 from ..core.capacity import check_room
+from ..core.stream import LagLayout
 
 Orders = int | Sequence[int]
 MOST_TERMS = 10**6  # Far more than any P could hold.
@@ -34,6 +35,15 @@ class Structure:
             raise ValueError("With na=0 and nb=0 the model has no terms. Raise one of them.")
         self.depth = max(lag for _, lag in self.columns)
 
+    @property
+    def layout(self) -> LagLayout:
+        return LagLayout(tuple(self.columns), self.depth, self.inputs)
+
+    @property
+    def suits_kernel(self) -> bool:
+        """A kernel writes out each column, and moves the whole line along at each step."""
+        return len(self.columns) <= 64 and self.depth * (self.outputs + self.inputs) <= 512
+
     def rows(self, signals: Tensor) -> Tensor:
         """(T − depth, ..., columns) from (T, ..., signals)."""
         lagged = [signals[self.depth - lag : len(signals) - lag, ..., j] for j, lag in self.columns]
@@ -49,9 +59,13 @@ def _per_input(orders: Any, name: str, inputs: int) -> list[int]:
     return [whole(order, name, 0) for order in orders]
 
 
+def signal_dtype(y: Tensor, u: Tensor | None) -> torch.dtype:
+    dtype = y.dtype if u is None else torch.promote_types(y.dtype, u.dtype)
+    return dtype if dtype.is_floating_point else torch.float64
+
+
 def join_signals(y: Tensor, u: Tensor | None) -> Tensor:
-    signals = y if u is None else torch.cat([y, u], -1)
-    return signals if signals.is_floating_point() else signals.double()
+    return (y if u is None else torch.cat([y, u], -1)).to(signal_dtype(y, u))
 
 
 def arx_regressors(

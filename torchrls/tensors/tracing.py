@@ -10,18 +10,41 @@ from torch import Tensor
 Result = TypeVar("Result")
 
 
-def has_values(tensor: Tensor) -> bool:
-    """Whether Python can look at the values at all: not on `meta`, nor while tracing or under `vmap`."""
+def _is_eager(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling() or tensor.is_meta or type(tensor) not in (Tensor, torch.nn.Parameter):
         return False
-    if torch._C._functorch.is_functorch_wrapped_tensor(tensor) or torch._C._is_tracing():
+    return not (torch._C._is_tracing() or (tensor.is_cuda and torch.cuda.is_current_stream_capturing()))
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether Python can look at the values at all: not on `meta`, nor while tracing or under `torch.func`."""
+    return _is_eager(tensor) and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def can_branch(tensor: Tensor) -> bool:
+    """Whether `bool` works on what is made from it. Unlike `has_values`, that holds under `torch.func.grad`."""
+    if not _is_eager(tensor):
         return False
-    return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
+    transforms = torch._C._functorch.get_interpreter_stack() or ()
+    return all(transform.key().name in ("Grad", "Jvp") for transform in transforms)
 
 
 def readable(tensor: Tensor) -> bool:
     """Whether Python can branch on the values without stalling a device."""
     return tensor.is_cpu and has_values(tensor)
+
+
+def untracked(tensor: Tensor) -> bool:
+    """Whether compiled code can read the values on the CPU, with no gradient or trace that would miss its work."""
+    return not (tensor.requires_grad and torch.is_grad_enabled()) and plain_autograd(tensor)
+
+
+def plain_autograd(tensor: Tensor) -> bool:
+    """Whether compiled code can read the values on the CPU, and nothing but backward may need to see its work."""
+    if not readable(tensor) or torch._C._functorch.is_legacy_batchedtensor(tensor) or tensor._is_zerotensor():
+        return False
+    modes = torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active()
+    return torch.autograd.forward_ad._current_level < 0 and not modes
 
 
 def maybe(condition: Tensor) -> bool:

@@ -18,7 +18,7 @@ from torchrls.backends.jit.memory import Workspace
 from torchrls.backends.jit.program import Style
 from torchrls.backends.jit.target import Target, Task
 from torchrls.backends.jit.values import I32, I64, Stage, Value, call, flag, integer
-from torchrls.backends.kernel.spec import make_spec
+from torchrls.backends.kernel.spec import Feed, make_spec
 from torchrls.backends.kernel.step import PROGRAM
 
 ONE_STEP = """
@@ -67,7 +67,7 @@ def test_a_setting_keeps_avx_out_of_the_code(monkeypatch, name, value):
     est, target = RLS(3), cpu.CPU()
     target.assemble = lambda module, machine: machine.emit_assembly(module)
     code = compiler.machine_code(
-        PROGRAM, make_spec(est.method, est.state_fields(), "one", False), Style(2, 64, 4), target
+        PROGRAM, make_spec(est.method, est.state_fields(), "one", 0, Feed()), Style(2, 64, 4), target
     )
     assert "\tmulpd" in code and "\tv" not in code
 
@@ -101,7 +101,7 @@ class Ptx(Target):
 
 def test_the_kernel_is_written_for_another_machine_by_one_small_class():
     est = RLS(3, **METHODS["everything"])
-    spec = make_spec(est.method, est.state_fields(), "one", False)
+    spec = make_spec(est.method, est.state_fields(), "one", 0, Feed())
     code = compiler.machine_code(PROGRAM, spec, Style(1, 64, 4), Ptx())
     assert b".entry kernel" in code and b"fma.rn.f64" in code and b".extern" not in code
 

@@ -51,7 +51,7 @@ def multiply(
     (rows, inner, columns), factors = map(integer, shape), Tile(on_stack(Stage.real, 2))
     factors[0], factors[1] = (factor if isinstance(factor, Value) else real(factor) for factor in (gain, keep))
     low = result.entries.low if isinstance(result.entries, Sums) else None
-    arguments = [rows, columns, inner, address_of(factors)]
+    arguments: list[Any] = [rows, columns, inner, address_of(factors)]
     for factor in (left, right):
         arguments += [address_of(factor.entries), factor.row, factor.step]
     arguments += [address_of(result.entries), 0 if low is None else address_of(low), result.row]

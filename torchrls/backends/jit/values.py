@@ -197,6 +197,11 @@ def truncated(number: Value) -> Value:
     return Value(Stage.builder.fptosi(number.raw, I64))
 
 
+def byte(condition: Value) -> Value:
+    """A flag as torch stores it."""
+    return Value(Stage.builder.zext(splat(condition.raw), wide(I8)))
+
+
 def first_lane(value: Value) -> Value:
     return Value(value.lane(0))
 

@@ -11,6 +11,7 @@ from ..jit.target import Arguments
 from ..jit.values import I8, Value, flag, group_size, in_place, integer, maximum, real, select, sqrt
 from .blocks import Block
 from .group import Group
+from .lags import Lags
 from .likelihood import Likelihood
 from .matrices import unit_rows
 from .spec import Spec
@@ -37,8 +38,10 @@ class Data:
     rate: Value  # The step's λ, unless a rule chooses it.
     elapsed: Value
     squares: Value  # The last row's ‖x‖².
+    present: Value  # The lanes that the mask leaves in.
 
-    def __init__(self, group: Group, given: Arguments, owned: Value, means: Array | None) -> None:
+    def __init__(self, group: Group, given: Arguments, owned: Value, means: Array | None, place: Value) -> None:
+        """`place` is the group's first column of the results."""
         spec = group.spec
         self.group, self.given, self.owned, self.means = group, given, owned, means
         self.rows: Any = 1 if spec.one_row else given["rows"]
@@ -53,9 +56,10 @@ class Data:
         self.only = (group.work.local(spec.m), group.work.local(1)) if spec.one_row else None
         self.base_rate = maximum(group.field("rate")[0], spec.limits.eps)
         # The estimators that share a row of data read the same one.
-        self.column, self.columns = group.first, given["size"]
+        self.place, self.column, self.columns = place, place, given["size"]
         if spec.shared:
             self.column, self.columns = group.first // given["share"], given["size"] // given["share"]
+        self.lags = None if spec.lags is None else Lags(group, given)
 
     def row(self, r: Any) -> Tile:
         return self.tiles + r * self.width
@@ -75,7 +79,7 @@ class Data:
         return Records.at(self.given[name], first, 0 if self.group.spec.shared else size, kind)
 
     def output(self, name: str, time: Value, size: Any) -> Records:
-        return Records.at(self.given[name], (time * self.given["size"] + self.group.first) * size, size)
+        return Records.at(self.given[name], (time * self.given["size"] + self.place) * size, size)
 
     def read_ordinary(self, time: Value) -> Value:
         """`read`, if the step is ordinary. Returns the lanes where it is."""
@@ -87,6 +91,7 @@ class Data:
         self._report(time, 0)
         self.weight(0)[0] = self.used = real(1)
         self.rate, self.elapsed, self.group.active = self.base_rate, real(1), flag(True)
+        self.present = flag(True)
         size = total(lambda k: row[n + k] * row[n + k] + errors[k] * errors[k], m) + self.squares
         return size < self.group.limits.largest / 2
 
@@ -101,7 +106,8 @@ class Data:
     def read(self, time: Value) -> None:
         """Predict and screen each row, and zero those that will not be used."""
         group, mixed = self.group, self.group.spec.rows == "mixed"
-        present, self.rate = self._settings(time)
+        self.present, self.rate = self._settings(time)
+        present = self.present
         if group.spec.one_row and not in_place():
             self._prefetch(time)
         gaps = group.spec.gaps
@@ -109,7 +115,12 @@ class Data:
         for r in span(self.rows):
             weight = self._given_weight(time, r)
             self._predict(time, r)
-            missing = self._missing(r) if gaps else flag(False)
+            missing = self._missing(r) if gaps or self.lags else flag(False)
+            if self.lags is not None:  # Time passes from the first row on, and only if missing rows are gaps.
+                present = present & (~missing | (group.steps > 0) if gaps else ~missing)
+                active.value = present if gaps else flag(False)
+                for k in span(group.m):
+                    self.prediction[k] = select(self.present, self.prediction[k], math.nan)
             valid, whole = self._screen(r, weight)
             self._report(time, r)
             group.count(Count.SKIPPED, present & ~(whole | missing))
@@ -202,13 +213,17 @@ class Data:
                 self.row(k)[i] = mixture[i]
             self.weight(k)[0], self.weight(k)[1] = select(self.group.active, 1, 0), mixture[size]
 
+    @property
+    def _given_features(self) -> int:
+        return self.group.n if self.lags is None else max(1, self.lags.layout.inputs)
+
     def _prefetch(self, time: Value) -> None:
         """A group's rows lie a whole fleet apart in time, so say which come next."""
         group, steps = self.group, self.given["steps"]
         # After a group's last step comes the next group's first.
         wraps = select(steps == 1, AHEAD, select(time + AHEAD < steps, integer(0), 1))
         ahead, lanes = time + AHEAD - wraps * steps, group_size() * (not group.spec.shared)
-        for name, size in (("x", group.n), ("y", group.m)):
+        for name, size in (("x", self._given_features), ("y", group.m)):
             (self.input(name, ahead, size) + wraps * (lanes * size)).prefetch(max(lanes, 1) * size)
         for name in ("prediction", "error"):
             (self.output(name, ahead, group.m) + wraps * (group_size() * group.m)).prefetch(group_size() * group.m)
@@ -227,8 +242,11 @@ class Data:
             for k in along(m):
                 prediction[k] += x * group.theta[i * m + k]
 
-        x = self.input("x", time, self.rows * n) + r * n
-        if group.spec.block:
+        x = self.input("x", time, self.rows * self._given_features) + r * n
+        y = self.input("y", time, self.rows * m) + r * m
+        if self.lags is not None:
+            self.lags.read(y, x, take)
+        elif group.spec.block:
             product = self.output("prediction", time, self.rows * m) + r * m
             for i in along(n):
                 row[i] = x[i]
@@ -237,7 +255,7 @@ class Data:
             squares.value = total_along(lambda i: row[i] * row[i], n)
         else:
             x.read(n, take)
-        (self.input("y", time, self.rows * m) + r * m).read(m, (row + n).__setitem__)
+        y.read(m, (row + n).__setitem__)
         self.squares = squares.value
 
     def _screen(self, r: Any, weight: Value) -> tuple[Value, Value]:

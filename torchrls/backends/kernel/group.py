@@ -14,6 +14,17 @@ from .spec import FIELDS, NUMBERS, Spec
 AddToRSS = Callable[[Any, Value], None]  # Called with each output and the rise in its residual sum of squares.
 
 
+def table_entry(table: Value, index: int, kind: Any = I64) -> Value:
+    return Records.at(table, index, 0, kind).scalar()
+
+
+def field_of(table: Value, name: str, first: Value, size: int | None = None, kind: Any = None) -> Records:
+    """A field where it lies. Without a `size`, its stride is read at run time, and is zero if it is shared."""
+    index = 2 * FIELDS.index(name)
+    stride = table_entry(table, index + 1) if size is None else size
+    return Records.at(table_entry(table, index), first * stride, stride, kind)
+
+
 class Group:
     # Set by each step for the phases that follow.
     steps: Value  # The number of steps before this one.
@@ -27,14 +38,8 @@ class Group:
         self.closing: list[Callable[[], None]] = []
         self.theta = self.loaded("theta", spec.n * spec.m)
 
-    def _entry(self, index: int, kind: Any = I64) -> Value:
-        return Records.at(self.table, index, 0, kind).scalar()
-
     def field(self, name: str, size: int | None = None, kind: Any = None) -> Records:
-        """A field where it lies. Without a `size`, its stride is read at run time, and is zero if it is shared."""
-        index = 2 * FIELDS.index(name)
-        stride = self._entry(index + 1) if size is None else size
-        return Records.at(self._entry(index), self.first * stride, stride, kind)
+        return field_of(self.table, name, self.first, size, kind)
 
     def loaded(self, name: str, size: int) -> Array:
         """A field copied to a tile now and back after the last step."""
@@ -70,10 +75,10 @@ class Group:
             row[j] = select(integer(index) == j, entry, 0)
 
     def number(self, name: str) -> Value:
-        return spread_real(self._entry(2 * len(FIELDS) + NUMBERS.index(name), F64))
+        return spread_real(table_entry(self.table, 2 * len(FIELDS) + NUMBERS.index(name), F64))
 
     def whole_number(self, name: str) -> Value:
-        return truncated(self._entry(2 * len(FIELDS) + NUMBERS.index(name), F64))
+        return truncated(table_entry(self.table, 2 * len(FIELDS) + NUMBERS.index(name), F64))
 
     def count(self, what: Count, where: Value, times: Value | int = 1) -> None:
         with rarely(where):

@@ -6,6 +6,7 @@ from ...center import Averaged, Lagged
 from ...core.limits import Limits
 from ...core.method import DEFAULT_P0, Method
 from ...core.state import Count, State
+from ...core.stream import LagLayout
 from ...forgetting import Directional, FTest, RandomWalk, RMSRatio, TwoWindows
 from ...regularization import Fading, RankOneFading
 from ...resetting import CyclicResetting, ExponentialResetting
@@ -24,16 +25,17 @@ FIELDS = (
     *("theta", "P", "factor", "rotated", "steps", "counts", "gauges", "energy", "noise", "means", "previous"),
     *("memory", "sums", "median", "strength", "center", "history", "ring", "rates", "base", "base_discount"),
     *("base_means", "wear", "penalty", "forces", "rate", "reset_rows", "Q", *PRIOR),
-    *("repeats", "held", "reach", "anchor", "seal"),
+    *("repeats", "held", "reach", "anchor", "seal", "sigma"),
     *(f"{name}_low" for name in ("theta", "P", "factor", "rotated", "means", "noise", "gauges")),
 )
 NUMBERS = ("gain", "scale", "threshold", "fade", "cutoff", "huber", "excited", "prior")
 
-# A kernel's arguments. An address of zero means "not given". Γ comes as the weight, and an R of r·I as the ridge r.
+# A kernel's arguments. An address of zero means "not given". Γ comes as the weight, an R of r·I as the ridge r, and the
+# inputs of a delay line as x. With an index, `steps` counts the routed steps, and `size` the parts of the fleet.
 # Bit i of the flags that it returns says that column i of `counts` rose, for the columns that are warned of.
 SIZES = ("table", "steps", "size", "rows", "share", "slot_rows", "team")
 ADDRESSES = (
-    *("x", "y", "prediction", "error", "forgetting", "weight", "mask"),
+    *("x", "y", "prediction", "error", "forgetting", "weight", "mask", "index", "lags", "known"),
     *("rate", "ridge", "penalty", "center", "linear", "elapsed", "theta", "P"),
 )
 ARGUMENTS = SIZES + ADDRESSES
@@ -52,12 +54,22 @@ class CenterSpec(NamedTuple):
     steps: int
 
 
+class Feed(NamedTuple):
+    """How a call's data reaches the estimators. By default, each has a column of its own."""
+
+    share: int = 1  # Each run of this many reads the same column.
+    routed: bool = False  # An index names the estimator of each column.
+    lags: LagLayout | None = None  # The rows are made from a delay line.
+
+
 class Spec(NamedTuple):
     n: int
     m: int
     rows: str  # "one" in every step and all through the window, "many", "mixed" by a matrix Γ, or a "quadratic"'s.
     block: int  # How many rows are absorbed at once by matrix products, or 0 to take them one by one.
     shared: bool  # All lanes read the same data.
+    routed: bool
+    lags: LagLayout | None
     form: str
     limits: Limits
     bias: bool
@@ -108,7 +120,7 @@ def _name(part: object) -> str | None:
     return None if part is None else type(part).__name__
 
 
-def make_spec(method: Method, state: State, rows: str, block: int, shared: bool) -> Spec:
+def make_spec(method: Method, state: State, rows: str, block: int, feed: Feed) -> Spec:
     rule, resetting = None, None
     if isinstance(method.rule, TwoWindows):
         rule = RuleSpec(int(method.rule.short), int(method.rule.long), state["memory"].shape[-1], method.rule.pooled)
@@ -123,7 +135,9 @@ def make_spec(method: Method, state: State, rows: str, block: int, shared: bool)
         m=method.m,
         rows=rows,
         block=block,
-        shared=shared,
+        shared=feed.share > 1,
+        routed=feed.routed,
+        lags=feed.lags,
         form=method.form,
         limits=method.limits,
         bias=method.bias,

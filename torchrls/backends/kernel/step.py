@@ -24,28 +24,31 @@ from .likelihood import Likelihood
 from .parts import Resetting, TwoWindows
 from .penalty import Penalty
 from .review import ask_for_review
+from .routing import routed_steps
 from .spec import ARGUMENTS, Spec
 from .statistics import Statistics
 from .window import Window
 
 
 def write(spec: Spec, given: Arguments, task: Task) -> None:
-    group = Group(spec, given["table"], task)
-    Steps(group, given, task.owned).run()
-    for close in group.closing:
-        close()
+    places = routed_steps(spec, given, task) if spec.routed else [(task.first, task.first)]
+    for place, first in places:
+        group = Group(spec, given["table"], task._replace(first=first))
+        Steps(group, given | {"steps": integer(1)} if spec.routed else given, task.owned, place).run()
+        for close in group.closing:
+            close()
 
 
 class Steps:
     """One group's state, and the phases of a step. They compute what `reference.step` does."""
 
-    def __init__(self, group: Group, given: Arguments, owned: Value) -> None:
+    def __init__(self, group: Group, given: Arguments, owned: Value, place: Value) -> None:
         spec, n, m = group.spec, group.n, group.m
         self.group, self.given, self.spec = group, given, spec
         self.steps = Variable(group.field("steps", 1, I64)[0])
         group.closing.append(self.store_steps)
         self.statistics = Statistics(group)
-        self.data = data = Data(group, given, owned, self.statistics.means)
+        self.data = data = Data(group, given, owned, self.statistics.means, place)
         self.form: Covariance | Factor
         if spec.form == "covariance":
             self.form = Covariance(group)
@@ -127,6 +130,8 @@ class Steps:
             self.classify_blocks(data.likelihood, self.block)
         self.regularize(time)
         self.finish()
+        if data.lags is not None:
+            data.lags.shift(data.present)
 
     def choose_rate(self, time: Value) -> None:
         group, data, m, rate = self.group, self.data, self.group.m, self.data.rate
@@ -144,8 +149,8 @@ class Steps:
             rate = select(self.given["rate"] != 0, rate, maximum(chosen, group.limits.eps))
             group.count(Count.EVENTS, group.active & (rate < 1))
         group.rate = select(group.active, rate, 1)
-        if self.rule is not None:
-            data.output("forgetting", time, 1)[0] = group.rate
+        if self.rule is not None or self.spec.routed:
+            data.output("forgetting", time, 1)[0] = rate if self.rule is None else group.rate
 
     def regress(self) -> None:
         data, statistics = self.data, self.statistics
