@@ -73,6 +73,18 @@ def test_several_plans_with_bad_rows_equal_the_reference(monkeypatch, names, wor
         assert_close(ours, theirs, 1e-8)
 
 
+def test_a_short_memory_over_a_long_run():
+    x, y = stream(700, 4, 3)
+    found = []
+    for record in ((), ("theta",)):
+        leaves = [value.clone().requires_grad_() for value in (x + 5, torch.tensor(0.8, dtype=torch.float64))]
+        state = functional.init(3, batch_shape=(4,), bias=True, forgetting=leaves[1])
+        errors = functional.run(state, leaves[0], y, record=record)[1].error
+        found.append((errors, *torch.autograd.grad(errors.square().sum(), leaves)))
+    for ours, theirs in zip(*found):
+        assert_close(ours, theirs, 1e-8)
+
+
 def test_wind_up_goes_back_to_the_guard():
     x = torch.ones(400, 2, dtype=torch.float64, requires_grad=True)
     state, steps = functional.run(functional.init(2, forgetting=0.8), x, torch.ones(400))

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from ..core.method import Method
 from ..core.state import State
+from ..core.stream import Stream
 from ..tensors.linalg import symmetric
 from ..tensors.tracing import plain_autograd
 from . import blocked
+from . import plan as planning
 from .binding import address, available
 from .jit import threads
 from .jit.program import Program, Style
@@ -18,14 +20,19 @@ from .plan import Absorbed, Plan
 WORK = 5000  # The most entries of P and θ, up to which the kernel is the faster.
 
 
-def serves(method: Method, state: State, plan: Plan) -> bool:
+def serves(method: Method, state: State, stream: Stream) -> bool:
     if method.n * (method.n + method.m) > WORK or method.compensated:
         return False
     if (
         method.dtype == torch.float32 and method.regularization is not None
     ):  # Blocks could give it no second derivative.
         return False
-    return all(map(plain_autograd, (state["P"], state["theta"], plan.values, plan.weight, plan.x))) and available()
+    return all(plain_autograd(field) for field in (*state.values(), *stream) if field is not None) and available()
+
+
+def length(method: Method, state: State, stream: Stream) -> int:
+    """The kernel keeps P exactly symmetric, so only the dtype's range limits how much a plan may discount."""
+    return planning.length(method, state, stream, 2**23, method.limits.largest**0.15)
 
 
 def absorb(method: Method, state: State, plan: Plan) -> Absorbed:
@@ -73,9 +80,15 @@ def _by_blocks(method: Method, plan: Plan, given: list[Tensor], of_results: tupl
         # Each gets a node of its own, since one may have been made from another.
         leaves = [field.view_as(field) if field.requires_grad else field.detach().requires_grad_() for field in given]
         values, weight, x, P, theta = leaves
-        plan = plan._replace(values=values, weight=weight, x=x, discount=torch.ones_like(plan.discount))
-        fit, prediction, *_ = blocked.absorb(method, {"P": P, "theta": theta}, plan, pure=True)
-        results = fit["P"], fit["theta"], prediction
+        predictions: list[Tensor] = []
+        span = planning.steps_within(plan.rate, planning.SPREAD, weight.shape[1])
+        for start in range(0, weight.shape[1], span):
+            time = slice(start, start + span)
+            part = plan._replace(values=values[:, time], weight=weight[:, time], x=x[:, time])
+            part = part._replace(discount=torch.ones_like(plan.discount[:, time]))
+            fit, prediction, *_ = blocked.absorb(method, {"P": P, "theta": theta}, part, pure=True)
+            P, theta, predictions = fit["P"], fit["theta"], [*predictions, prediction]
+        results = P, theta, torch.cat(predictions, 1)
         return [*torch.autograd.grad(results, leaves, of_results, create_graph=again, allow_unused=True)]
 
 

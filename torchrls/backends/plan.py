@@ -60,12 +60,17 @@ def rows_a_step(method: Method, state: State, p: int) -> int:
     return rows
 
 
-def length(method: Method, state: State, stream: Stream, entries: int) -> int:
+def steps_within(rates: Tensor, spread: float, most: int) -> int:
+    """How many steps, from 1 to `most`, are sure to discount by less than `spread`."""
+    slowest = float(rates.detach().min())
+    return max(1, min(most, int(math.log(spread) / -math.log(slowest)) if 0 < slowest < 1 else most))
+
+
+def length(method: Method, state: State, stream: Stream, entries: int, spread: float = SPREAD) -> int:
     """How many steps to plan at once, so that the plan holds about `entries` numbers at most."""
-    slowest = float((state["rate"] if stream.rate is None else stream.rate).detach().min())
     rows = min(ROWS, entries // (stream.x.shape[1] * (method.n + method.m)))
     steps = rows // rows_a_step(method, state, stream.x.shape[2])
-    return max(1, min(steps, int(math.log(SPREAD) / -math.log(slowest)) if 0 < slowest < 1 else steps))
+    return steps_within(state["rate"] if stream.rate is None else stream.rate, spread, steps)
 
 
 class _Schedule(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 from llvmlite import ir
 
 from .control import Variable, on_stack, span, total
-from .values import I32, I64, Stage, Value, in_place, intact, integer, join, real, select, shuffle, splat, wide
+from .values import I32, I64, Stage, Value, in_place, intact, integer, join, real, rounded, select, shuffle, splat, wide
 
 
 def offset(pointer: Any, by: Any) -> Any:
@@ -219,11 +219,8 @@ class Sums:
         if self.low is None:
             self.high[index] = old + change
             return
-        # Knuth's two-sum, on an `old` that is no longer a product that could be fused.
-        old, change = (
-            Value(old.raw),
-            Value(change.raw) + (self.low[index] if scale is None else self.low[index] * scale),
-        )
+        # Knuth's two-sum.
+        old, change = rounded(old), rounded(change) + (self.low[index] if scale is None else self.low[index] * scale)
         self.high[index] = total = old + change
         taken = total - old
         self.low[index] = (old - (total - taken)) + (change - taken)

@@ -234,6 +234,11 @@ def intact(value: Value) -> Value:
     return value if value.integral or Stage.lanes == 1 else _intrinsic("arithmetic.fence", value)
 
 
+def rounded(product: Value) -> Value:
+    """The product as a number of its own, which no sum will fuse with."""
+    return Value(product.raw)
+
+
 def sqrt(value: Value) -> Value:
     return _intrinsic("sqrt", value)
 
@@ -242,15 +247,15 @@ def exp(value: Value) -> Value:
     """For arguments up to zero, and never so small that products of the result turn subnormal. It calls no library."""
     bits, fraction, lowest, terms = (64, 52, -200, 13) if Stage.real is F64 else (32, 23, -36, 7)
     value, rounder = maximum(value, lowest), 1.5 * 2**fraction
-    rounded = value * math.log2(math.e) + rounder  # Its last bits hold the nearest power of two.
-    power = rounded - rounder
+    shifted = value * math.log2(math.e) + rounder  # Its last bits hold the nearest power of two.
+    power = shifted - rounder
     rest = (value - power * 0.693359375) + power * 2.121944400546905827679e-4  # ln 2 in two parts, the first exact.
     series = rest * (1 / math.factorial(terms))
     for term in range(terms - 1, 0, -1):
         series = (series + 1 / math.factorial(term)) * rest
-    kind, builder = rounded.raw.type, Stage.builder
+    kind, builder = shifted.raw.type, Stage.builder
     whole = ir.VectorType(ir.IntType(bits), kind.count) if isinstance(kind, ir.VectorType) else ir.IntType(bits)
-    exponent = Value(builder.bitcast(rounded.raw, whole)) + (2 ** (bits - fraction - 2) - 1)
+    exponent = Value(builder.bitcast(shifted.raw, whole)) + (2 ** (bits - fraction - 2) - 1)
     return (series + 1) * Value(builder.bitcast((exponent * 2**fraction).raw, kind))
 
 

@@ -10,7 +10,7 @@ from ..jit.control import fence, loop, span, total
 from ..jit.memory import Records, Tile
 from ..jit.program import Program
 from ..jit.target import Arguments, Task
-from ..jit.values import Value, maximum, minimum, real, select
+from ..jit.values import Value, maximum, minimum, real, rounded, select
 
 # `tape` holds g, e and 1 + w·aᵀg for each row. `peaks` gets each largest variance, and then the least of those sums.
 _SHARED = ("size", "steps", "rows", "resets", "queries", "values", "weight", "x", "tape", "P", "theta")
@@ -66,16 +66,20 @@ class _Pass:
             for k in span(self.m):
                 result[k] += own * matrix[i * self.m + k]
 
-    def add_outer(self, matrix: Tile, left: Tile, right: Tile, width: int, factor: Value | int) -> None:
+    def add_outer(self, matrix: Tile, left: Tile, right: Tile, factor: Value | int) -> None:
+        """For an n × m matrix."""
         for i in loop(0, self.n):
             own = left[i] * factor
-            for j in span(width):
-                matrix[i * width + j] += own * right[j]
+            for k in span(self.m):
+                matrix[i * self.m + k] += own * right[k]
 
     def absorb(self, factor: Value) -> None:
         """Take the row in, given k, or out again, given −k."""
-        self.add_outer(self.theta, self.gain, self.error, self.m, factor)
-        self.add_outer(self.P, self.gain, self.gain, self.n, -factor)
+        self.add_outer(self.theta, self.gain, self.error, factor)
+        for i in loop(0, self.n):
+            own = self.gain[i]
+            for j in span(self.n):  # One product for both halves keeps P exactly symmetric.
+                self.P[i * self.n + j] -= factor * (own * self.gain[j])
 
 
 def _forward(sizes: Sizes, given: Arguments, task: Task) -> None:
@@ -138,17 +142,17 @@ def _backward(sizes: Sizes, given: Arguments, task: Task) -> None:
             for i in span(n):
                 of_row[i] += of_variance * fit.gain[i] - scratch[i]
             fit.of_step("of_values", n + m, time, rows, r).write(n + m, of_row.__getitem__)
-            fit.add_outer(of_theta, fit.row, of_error, m, -1)
+            fit.add_outer(of_theta, fit.row, of_error, -1)
             for i in loop(0, n):
                 first, second = of_gain[i] * 0.5, fit.row[i] * 0.5
                 for j in span(n):
-                    of_P[i * n + j] += first * fit.row[j] + second * of_gain[j]
+                    of_P[i * n + j] += rounded(first * fit.row[j]) + rounded(second * of_gain[j])
         for r in loop(0, queries):
             fit.of_step("x", n, time, queries, r).read(n, fit.row.__setitem__)
             fit.of_step("of_prediction", m, time, queries, r).read(m, of_error.__setitem__)
             fit.times(fit.theta, of_error, m, of_row)
             fit.of_step("of_x", n, time, queries, r).write(n, of_row.__getitem__)
-            fit.add_outer(of_theta, fit.row, of_error, m, 1)
+            fit.add_outer(of_theta, fit.row, of_error, 1)
     for name, tile, size in (("of_P", of_P, n * n), ("of_theta", of_theta, n * m)):
         fit.records(name, size).write(size, tile.__getitem__)
 
