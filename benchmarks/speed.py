@@ -172,11 +172,13 @@ SECTIONS |= calls.SECTIONS | {"ensemble": ensemble, "footprint": footprint.measu
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--device", nargs="+", default=["cpu", *["cuda"] * torch.cuda.is_available()])
     parser.add_argument("--out", type=pathlib.Path, default="out/benchmarks", help="where the figure goes")
     parser.add_argument("--only", nargs="+", choices=[*SECTIONS, "figure"], default=[*SECTIONS, "figure"])
     args = parser.parse_args()
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {args.device}, float64.\n")
-    header()
-    for name in args.only:
-        scaling.draw(args.device, args.out) if name == "figure" else SECTIONS[name](args.device)
+    for device in args.device:
+        print(f"\ntorch {torch.__version__}, {torch.get_num_threads()} threads, {device}, float64.\n")
+        header()
+        for name in args.only:
+            out = args.out if device == "cpu" else args.out / device
+            scaling.draw(device, out) if name == "figure" else SECTIONS[name](device)

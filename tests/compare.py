@@ -1,7 +1,10 @@
-"""Runs an estimator on each back end, and compares every step with the oracle."""
+"""Runs an estimator on each back end and device, and compares every step with the oracle."""
+
+import itertools
 
 import numpy as np
-from cases import BACKENDS
+import torch
+from cases import BACKENDS, DEVICES
 from oracle import Dense, assert_close
 
 from torchrls import RLS
@@ -24,12 +27,13 @@ def dense_history(options, m, x, y, mask=None, **per_step):
     return [np.array([[rows[k][i] for rows in history] for k in range(len(x))]) for i in range(4)], np.array(intercepts)
 
 
-def check(options, m, x, y, tolerance=1e-9, backends=BACKENDS, **per_step):
+def check(options, m, x, y, tolerance=1e-9, backends=BACKENDS, dtype=torch.float64, **per_step):
     (theta, P, prediction, rate), intercepts = dense_history(options, m, x, y, **per_step)
-    for backend in backends:
-        est = RLS(x.shape[-1], m, batch_shape=x.shape[1:2], backend=backend, **options)
+    for backend, device in itertools.product(backends, DEVICES):
+        est = RLS(x.shape[-1], m, batch_shape=x.shape[1:2], backend=backend, device=device, dtype=dtype, **options)
+        given = {name: value.to(device) for name, value in {"x": x, "y": y, **per_step}.items()}
         # The blocked path has no θ between the steps of a block, but every prediction depends on it.
-        steps = est.run(x, y, record=() if backend in ("blocked", "triton") else ("theta", "P"), **per_step)
+        steps = est.run(record=() if backend == "blocked" else ("theta", "P"), **given)
         assert_close(steps.prediction, prediction, tolerance)
         assert_close(steps.error, y.numpy().ravel() - prediction.ravel(), tolerance)
         assert_close(steps.forgetting[~np.isnan(rate)], rate[~np.isnan(rate)], tolerance)

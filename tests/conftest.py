@@ -25,3 +25,13 @@ def two_threads():
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(1)
+
+
+@pytest.fixture
+def cuda(monkeypatch):
+    """The stand-in for CUDA's driver. It takes the place of a real one, so it is for tests on a machine with none."""
+    if torch.cuda.is_available():
+        pytest.skip("the contract suite runs on the real device")
+    from emulation.cuda import pretend
+
+    return pretend(monkeypatch)

@@ -24,11 +24,17 @@ class Case:
         return est
 
 
-@pytest.fixture(
-    params=[(n, b, d) for n in METHODS for d in DEVICES for b in (*BACKENDS, "auto")[: 3 + (d != "cpu")]], ids="-".join
-)
+CASES = [(n, b, d) for n in METHODS for d in DEVICES for b in (*BACKENDS, "auto")[: 3 + (d != "cpu")]]
+CASES += [(name, "kernel", "emulated") for name in METHODS]
+CASES += [(name, "torch", "emulated") for name in ("forgetting", "bias", "cyclic")]
+
+
+@pytest.fixture(params=CASES, ids="-".join)
 def case(request):
-    return Case(*request.param)
+    name, backend, device = request.param
+    if device == "emulated":
+        request.getfixturevalue("cuda")
+    return Case(name, backend, device.replace("emulated", "cpu"))
 
 
 def test_run_equals_repeated_update_and_the_functional_form(case):

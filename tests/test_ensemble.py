@@ -10,7 +10,7 @@ from cases import assert_same, randn, snapshot, stream
 from oracle import Dense, assert_close
 
 from torchrls import Ensemble, RLSWarning
-from torchrls.backends.mixing import MEMORY, SHARPNESS
+from torchrls.core.weighing import MEMORY, SHARPNESS
 
 GRID = {"forgetting": (1.0, 0.9, 0.8, 0.7), "P0": (0.1, 10.0)}
 

@@ -50,3 +50,17 @@ def test_vmap_and_grad_over_the_forgetting_factor():
 
     slopes = [(loss(rate + 1e-6) - loss(rate - 1e-6)) / 2e-6 for rate in rates]
     assert_close(torch.func.vmap(torch.func.grad(loss))(rates), slopes, 1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"form": "qr"}, {"dtype": torch.float32, "form": "covariance", "bias": True}])
+def test_resetting_has_its_gradient_where_nothing_is_forgotten(options):
+    x, y = stream(12, 3, noise=1)
+
+    def loss(rate, **options):
+        state = functional.init(3, P0=1.0, forgetting=rate, resetting=METHODS["exponential"]["resetting"], **options)
+        return functional.run(state, x, y)[1].error.square().sum()
+
+    rate, exact = torch.tensor(1.0, dtype=torch.float64, requires_grad=True), options | {"dtype": torch.float64}
+    assert_close(
+        torch.autograd.grad(loss(rate, **options), rate)[0], (loss(1, **exact) - loss(1 - 1e-7, **exact)) / 1e-7, 1e-3
+    )

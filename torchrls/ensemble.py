@@ -12,15 +12,17 @@ import torch
 from torch import Tensor, nn
 
 from .backends import mixing
+from .backends.binding import Binding
 from .backends.dispatch import Result, true_name
 from .backends.short_path import ShortPath, kept
-from .checks.arrays import as_real
+from .checks.arrays import as_double, as_real
 from .checks.settings import one_of, whole
+from .core import weighing
 from .core.capacity import check_fits
 from .core.method import Method, RunOptions, make_method
 from .core.rows import intercept
 from .core.state import Gauge, State, gather, shapes, widened
-from .core.stream import Step, Stream, check_results_fit
+from .core.stream import Mixture, Step, Stream, check_results_fit
 from .estimator import RLS
 from .inputs.invalid import refuse_invalid
 from .inputs.options import as_mask
@@ -34,13 +36,13 @@ from .runtime.layer import Layer
 from .runtime.ranks import join_rows, keep_buffers_local, own_rows, several_ranks
 from .tensors.branchless import pick
 from .tensors.compact import Diagonals
-from .tensors.contexts import fork_safe, no_autocast
-from .tensors.linalg import diagonal
+from .tensors.contexts import fork_safe, full_precision
+from .tensors.devices import home_of, returned
 from .tensors.read_only import read_only
 from .tensors.tracing import exporting_to_onnx, has_values, uncompiled
 
 FORGETTING = (1.0, 0.9997, 0.999, 0.997, 0.99, 0.98, 0.95, 0.9)
-SLICE = 2**18  # Candidates' predictions held at once.
+SLICE = 2**18  # Candidates' predictions held at once on the CPU, where they should stay in a cache.
 
 
 class _Repeat(NamedTuple):
@@ -85,7 +87,7 @@ class Ensemble(Estimator):
         **options: Any,
     ) -> None:
         super().__init__()
-        device = torch.empty(0, device=options.get("device")).device
+        device = home_of(options.get("device"), options.get("dtype", torch.float64))
         with torch.device("cpu"):
             self.grid = list(itertools.product(_choices(forgetting, "forgetting"), _choices(P0, "P0")))
             self.delay, self._sync = whole(delay, "delay", 0), one_of(sync, "sync", (None, False, True))
@@ -143,7 +145,7 @@ class Ensemble(Estimator):
     @property
     def weights(self) -> Tensor:
         """(*batch, candidates), summing to one."""
-        return mixing.weights(self.loss)
+        return weighing.weights(self.loss)
 
     @property
     def theta(self) -> Tensor:
@@ -238,21 +240,32 @@ class Ensemble(Estimator):
             stream, mine = join_rows(stream, method.dtype) if self._sync else (stream, None)
         if self.run_options.on_invalid == "raise" and stream.x.numel() and has_values(stream.x):
             refuse_invalid(method, stream, int)
-        prediction, rates = self.loss.new_empty(stream.y.shape), self.loss.new_empty(stream.y.shape[:2])
-        length = 1 if self.delay else max(1, SLICE // max(1, stream.y[:1].numel() * count))
-        with no_autocast(self.loss):
-            for start in range(0, len(prediction), length):
-                time = slice(start, start + length)
-                part = stream.during(time, method.dtype)
-                result = self._advance_late(part) if self.delay else self.candidates.advance(part, share=count)
-                (prediction[time], rates[time]), binding = self._mix(part, result.step), result.binding
+        loss, shape = self.loss.view(-1, count), stream.y.shape
+        step = Step(loss.new_empty(shape), loss.new_empty(shape), loss.new_empty(shape[:2]))
+        length = max(1, (SLICE if loss.is_cpu else 2**9 * SLICE) // max(1, stream.y[:1].numel() * count))
+        with full_precision(loss):
+            for start in range(0, len(stream.x), 1 if self.delay else length):
+                time = slice(start, start + (1 if self.delay else length))
+                into = Mixture(loss, step.prediction[time], step.error[time], step.forgetting[time])
+                binding = self._advance(stream.during(time, method.dtype), into)
         self._learned_from(columns)
         if binding and not (timed or self._sync) and all(option is None for option in options.values()):
-            loss, address = self.loss.view(-1, count), self.loss.data_ptr()
+            address = loss.data_ptr()
             make = functools.partial(mixing.mixing_path, binding, layout, loss, stream.x.shape[2])
             self._short_update = _Repeat(kept(binding, (layout, address), make), address)
-        step = Step(prediction, (stream.y - method.expected(prediction)).nan_to_num(0, 0, 0), rates)
-        return layout.present(method, step if mine is None else own_rows(step, mine))
+        if method.likelihood is not None:
+            step = step._replace(error=(stream.y - method.expected(step.prediction)).nan_to_num(0, 0, 0))
+        return returned(layout.present(method, step if mine is None else own_rows(step, mine)), x)
+
+    def _advance(self, stream: Stream, into: Mixture) -> Binding | None:
+        """Take the candidates' steps, and mix them. Returns the kernel, if a short path could repeat that."""
+        candidates, count = self.candidates, len(self.grid)
+        if not self.delay and candidates.takes_mixture(stream, count):
+            return candidates.advance(stream, share=count, extra=into).binding
+        result = self._advance_late(stream) if self.delay else candidates.advance(stream, share=count)
+        kernel = true_name(self.run_options.backend) in ("auto", "kernel")
+        mixing.mix(self.method, stream, result.step, candidates.own_buffers()["rate"][:count], into, kernel)
+        return result.binding
 
     def _advance_late(self, stream: Stream) -> Result:
         """One step of the candidates, with the errors of the forecasts that they made `delay` updates ago."""
@@ -264,13 +277,6 @@ class Ensemble(Estimator):
         errors = stream.y[0, :, None] - self.method.expected(stream.x[0, :, None] @ then[:, :, :-1] + then[:, :, -1:])
         past[slot] = pick(self.steps.flatten() > taken, now, then)
         return Result(step._replace(error=errors.nan_to_num(0, 0, 0).reshape(step.error.shape)), flagged)
-
-    def _mix(self, stream: Stream, each: Step) -> tuple[Tensor, Tensor]:
-        """The mixed predictions and λs of the candidates' steps. Their errors go to the losses."""
-        loss, rates = self.loss.view(-1, len(self.grid)), self.candidates.own_buffers()["rate"][: len(self.grid)]
-        kernel = true_name(self.run_options.backend) in ("auto", "kernel")
-        mixed, rate = mixing.mix(loss, rates, each, _counted(stream), self.method.limits.largest, kernel)
-        return mixed.view(stream.y.shape), rate
 
     def reset(self, mask: Any = None) -> None:
         """Return every ensemble, or those that `mask` marks, to its first state."""
@@ -316,16 +322,8 @@ class _EnsembleHead(Layer, Ensemble):
     pass
 
 
-def _counted(stream: Stream) -> Tensor | None:
-    """The weight of each error in a loss, (T, B, rows × outputs)."""
-    weight = stream.weight if stream.gamma is None else diagonal(stream.gamma)
-    if stream.mask is not None:
-        weight = stream.mask[..., None] * (torch.ones_like(stream.y[..., 0]) if weight is None else weight)
-    return None if weight is None else weight.nan_to_num(0, 0, 0).clamp(min=0).repeat_interleave(stream.y.shape[-1], -1)
-
-
 def _choices(values: Any, name: str) -> list[float]:
-    given = as_real(values, name).double()
+    given = as_double(values, name)
     if given.ndim > 1 or given.numel() == 0:
         raise ValueError(f"An ensemble's {name} is a list of numbers to try, but has shape {tuple(given.shape)}.")
     return given.flatten().tolist()

@@ -32,7 +32,8 @@ from .runtime.export import as_linear
 from .runtime.fleet import Fleet
 from .runtime.ranks import keep_buffers_local
 from .runtime.stateful import describe
-from .tensors.contexts import fork_safe, no_autocast
+from .tensors.contexts import fork_safe, full_precision
+from .tensors.devices import home_of, returned, sent
 from .tensors.linalg import cholesky, solve_upper
 from .tensors.read_only import read_only
 from .tensors.tracing import exporting_to_onnx, has_values, readable, uncompiled, untracked
@@ -67,12 +68,13 @@ class RLS(Fleet):
             `predictive` and `sample_theta` use it in place of their estimate.
         form: "covariance" holds P. "qr" holds a triangular factor of P⁻¹, which keeps twice the digits. None means
             "covariance" in float64, and "qr" in float32 or with no prior.
-        backend: "auto", "torch", "blocked", "kernel" or "triton".
+        backend: "auto", "torch", "blocked" or "kernel".
         on_invalid: Whether to "skip" or "raise" at a row with NaN, infinity, an overflow or a bad weight. With "gap",
             NaN marks a missing row, which is no fault, and time passes.
         sync: Under torch.distributed, True makes every rank absorb all ranks' rows, and False keeps them apart. None
             keeps them apart with a warning.
-        dtype: The state's, float64 or float32. Casting the module does not change it.
+        dtype: The state's, float64 or float32. Casting the module does not change it. On a device with no float64, a
+            float64 state stays on the CPU.
     """
 
     theta: Tensor
@@ -109,7 +111,7 @@ class RLS(Fleet):
         options: dict[str, Any] = {"bias": bias, "P0": P0, "forgetting": forgetting, "resetting": resetting}
         options |= {"regularization": regularization, "center": center, "robust": robust, "window": window}
         options |= {} if likelihood == "gaussian" else {"likelihood": likelihood}  # Older checkpoints do not name it.
-        device = torch.empty(0, device=device).device
+        device = home_of(device, dtype)
         # The settings are checked on the CPU, where they have values even if the default device is meta.
         with torch.device("cpu"), fork_safe():
             options |= {"form": form, "dtype": dtype}
@@ -151,7 +153,7 @@ class RLS(Fleet):
             return self._buffers["P"]  # type: ignore[return-value]
         if "factor" not in self._buffers:
             raise AttributeError("P")
-        with no_autocast(self.theta):
+        with full_precision(self.theta):
             return read_only(self._unflatten(fit_of(self.method, self.state_fields()).covariance()))
 
     @property
@@ -217,7 +219,7 @@ class RLS(Fleet):
         needed = 2 * math.prod(shape) * theta.numel() * theta.itemsize
         check_room(needed, theta.device, "The sample", "Draw fewer at once.")
         noise = torch.randn(*shape, *state["theta"].shape, generator=generator, dtype=theta.dtype, device=theta.device)
-        with no_autocast(theta):
+        with full_precision(theta):
             noise = cholesky(state["P"]) @ noise if "P" in state else solve_upper(state["factor"], noise)
             draws = state["theta"] + noise * noise_variance(self.method, state).sqrt()[:, None]
         return draws.reshape(*shape, *theta.shape)
@@ -298,7 +300,7 @@ class RLS(Fleet):
             self._learned_from(columns)
             make = short_path if index is None else routed_path
             path = make(result.binding, layout) if plain and result.binding else None
-            return layout.present(method, result.step), path
+            return returned(layout.present(method, result.step), x), path
 
     def update_quadratic(
         self,
@@ -319,7 +321,7 @@ class RLS(Fleet):
         method, state = self.method, self.state_fields()
         where = None if mask is None else as_mask(mask, method.batch, self._device)
         fields = {name: tuple(field.shape[1:]) for name, field in state.items() if name not in CONSTANTS}
-        with no_autocast(self.theta):
+        with full_precision(self.theta):
             overwrite(state, initial(method, state, fields), where)
         if mask is None:
             for name in set(fields) - set(shapes(method)):
@@ -336,9 +338,10 @@ class RLS(Fleet):
         if P is None:
             P = state.get("P0")
         else:
-            P = as_matrix(P, "P", method.n, method.batch).detach().to(self._device)
+            P = as_matrix(P, "P", method.n, method.batch).detach()
             check_range(P, "P", method)
-        with no_autocast(self.theta):
+            P = sent(P, self._device)
+        with full_precision(self.theta):
             overwrite(state, after_reset(method, state, P), where)
 
     def diagnostics(self) -> Diagnostics:
@@ -346,7 +349,7 @@ class RLS(Fleet):
         state = self.state_fields()
         if has_values(state["counts"]) and not state["counts"].is_cpu:
             self._report(state, None, None, 0)
-        with no_autocast(self.theta):
+        with full_precision(self.theta):
             return Diagnostics(*map(self._unflatten, diagnose(self.method, state)))
 
     def covariance_bounds(self) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.utils import _pytree
 
@@ -30,7 +29,8 @@ from .inputs.options import parse_record
 from .inputs.query import Query
 from .inputs.steps import parse, parse_quadratic
 from .runtime.migrations import migrated
-from .tensors.contexts import no_autocast
+from .tensors.contexts import full_precision
+from .tensors.devices import home_of, returned
 
 __all__ = ["State", "init", "predict", "run", "update", "update_quadratic"]
 
@@ -108,7 +108,7 @@ def init(
     method = make_method(in_features, out_features, P0=P0, forgetting=forgetting, on_invalid=on_invalid, **options)
     if device is None:
         device = next((value.device for value in (theta0, P0, forgetting) if isinstance(value, Tensor)), None)
-    device = torch.empty(0, device=device).device
+    device = home_of(device, method.dtype)
     check_fits(method, shapes(method), device)
     return State(method, first_state(method, make_constants(method, P0, theta0, forgetting), device))
 
@@ -138,12 +138,12 @@ def _call(state: State, timed: bool, x: Any, y: Any, record: tuple[str, ...], op
     method = state._method
     stream, layout = parse(method, state._fields["theta"].device, method.batch, timed, x, y, **options)
     state, steps = _advance(state, stream, record)
-    return state, layout.present(method, steps)
+    return state, returned(layout.present(method, steps), x)
 
 
 def _advance(state: State, stream: Stream, record: tuple[str, ...]) -> tuple[State, Step]:
     method, fields = state._method, state._fields
-    with no_autocast(fields["theta"]):
+    with full_precision(fields["theta"]):
         if stream.x.numel() == 0:
             return state, empty_results(method, fields, stream, record, 1)
         check_results_fit(method, stream, record)

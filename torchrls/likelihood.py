@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .tensors.devices import where_float64_is
 from .tensors.tracing import maybe
 
 INTERCEPT_VARIANCE = 0.25  # The intercept's prior. It is in logits, so the scale of the features has no say in it.
@@ -143,7 +144,7 @@ def boldest(softmax: bool, outputs: int) -> float:
 
 def layer_prior(weight: Tensor, likelihood: Likelihood) -> Tensor:
     """A variance (n,) for each feature's weights, from a trained layer's own (K, n). It follows the features' scale."""
-    weight = weight.detach().double()
+    weight = where_float64_is(weight.detach()).double()
     if isinstance(likelihood, Softmax):
         weight = weight - weight.mean(0)  # What all the classes share has no effect.
     squares = weight.square().mean(0)

@@ -13,7 +13,7 @@ from .core.rows import Rows, centre, toward
 from .core.state import Count, Gauge, Repeat, State, fit_of, overwrite, without_low
 from .estimator import RLS
 from .tensors.compact import dense
-from .tensors.contexts import no_autocast
+from .tensors.contexts import full_precision
 from .tensors.linalg import identity
 
 Shard = TypeVar("Shard", bound=RLS)
@@ -34,7 +34,7 @@ def merge(estimators: Iterable[Shard]) -> Shard:
     _check(shards)
     merged, states = copy.deepcopy(shards[0]), [shard.state_fields() for shard in shards]
     method = merged.method
-    with no_autocast(states[0]["theta"]):
+    with full_precision(states[0]["theta"]):
         summed = ("steps", "counts", "energy", "noise", "gauges", "held")
         fields = {name: torch.stack([state[name] for state in states]).sum(0) for name in summed}
         _merge_gauges(method, states, fields["gauges"])

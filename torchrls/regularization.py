@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .checks.part import Part
 from .checks.settings import between, whole
+from .tensors.devices import widest_real
 
 
 class Regularization(Part):
@@ -37,7 +38,7 @@ class Fading(Regularization):
             whole(self.cutoff, "cutoff")
 
     def strength(self, step: Tensor, n: int) -> Tensor:
-        strength = self.rate ** step.double()
+        strength = self.rate ** step.to(widest_real(step.device))
         if self.cutoff is not None:
             strength = torch.where(step < self.cutoff, strength, 0)
         return strength[:, None].expand(-1, n)
@@ -63,7 +64,7 @@ class RankOneFading(Regularization):
     def strength(self, step: Tensor, n: int) -> Tensor:
         # A direction has been visited once in each finished cycle, and once more if this cycle has reached it.
         visits = (step // n)[:, None] + torch.arange(2, device=step.device)
-        levels = self.rate ** (n * visits).double()
+        levels = self.rate ** (n * visits).to(widest_real(step.device))
         if self.cutoff_cycle is not None:
             levels = torch.where(visits <= self.cutoff_cycle, levels, 0)
         return torch.where(torch.arange(n, device=step.device) < (step % n)[:, None], levels[:, 1:], levels[:, :1])

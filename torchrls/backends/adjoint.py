@@ -12,7 +12,8 @@ from ..tensors.linalg import symmetric
 from ..tensors.tracing import plain_autograd
 from . import blocked
 from . import plan as planning
-from .binding import address, available
+from .binding import available
+from .calls import address
 from .jit import threads
 from .jit.program import Program, Style
 from .plan import Absorbed, Plan

@@ -7,7 +7,6 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,12 +14,13 @@ from ..checks.warning import warn
 from ..core.method import Method
 from ..core.seal import first_is_whole
 from ..core.state import State
-from ..core.stream import DelayLine, Step, Stream
+from ..core.stream import Step, Stream
 from ..resetting import ExponentialResetting
 from ..tensors.contexts import num_threads
+from .calls import Call, Extra, address, make_table
 from .jit.program import COMPILING, Style, setting
 from .jit.threads import Kernel, Launch, launcher, team, team_size
-from .kernel.spec import ADDRESSES, ARGUMENTS, FIELDS, PRIOR, Feed, make_spec, numbers, reads_prior
+from .kernel.spec import ADDRESSES, ARGUMENTS, FIELDS, PRIOR, Feed, make_spec, reads_prior
 
 OWN_COLUMNS = Feed()
 SHARED_FROM = 2**23  # Multiply-adds in a step from which the threads share each estimator, and not the fleet.
@@ -33,7 +33,7 @@ def available() -> bool:
         return False
     try:
         with COMPILING:  # A fork in the middle of these imports would leave them locked in the child.
-            from .jit import compiler, cpu  # noqa: F401
+            from .jit import compiler, cpu, cuda  # noqa: F401
             from .kernel import adjoint, mixer, moments, step  # noqa: F401
     except Exception as error:  # A broken LLVM fails in many ways.
         warn(f"The kernels cannot load ({error}), so the slower torch back end is used. They need a working llvmlite.")
@@ -85,12 +85,7 @@ class Binding:
 
     def __init__(self, method: Method, state: State) -> None:
         self.method, self.state, self.size = method, state, state["steps"].shape[0]
-        entries = []
-        for name in FIELDS:
-            field = state.get(name)
-            entries += [0, 0] if field is None else [field.data_ptr(), field[0].numel() * (field.shape[0] > 1)]
-        settings = np.array(list(numbers(method, state).values()), dtype=np.float64)
-        self.table = np.concatenate([np.array(entries, dtype=np.int64), settings.view(np.int64)])
+        self.table = make_table(method, state)
         self.slot_rows = state["ring"].shape[2] if "ring" in state else 0
         self._kernels: dict[object, tuple[Kernel, int]] = {}
         self._moments: tuple[int, Launch] | None = None  # For the latest number of rows.
@@ -145,21 +140,11 @@ class Binding:
         addresses, whole = [*map(where, touched(self.state))], first_is_whole(self.state["seal"])
         return lambda buffers: len(buffers) == count and [*map(where, touched(buffers))] == addresses and whole()
 
-    def advance(
-        self, stream: Stream, out: Step, share: int = 1, index: Tensor | None = None, line: DelayLine | None = None
-    ) -> int:
+    def advance(self, stream: Stream, out: Step, share: int = 1, extra: Extra = None) -> int:
         """Take the steps in place, and return the kernel's flags."""
-        steps, columns, rows, _ = stream.x.shape
-        stream = (stream if stream.inputs is None else stream._replace(x=stream.inputs)).map(Tensor.contiguous)
-        tensors = stream._asdict() | out._asdict() | {"index": index} | ({} if line is None else line._asdict())
-        if stream.gamma is not None:
-            tensors["weight"] = stream.gamma
-        if stream.penalty is not None and stream.penalty.ndim == 2:
-            tensors |= {"ridge": stream.penalty, "penalty": None}
-        kind = "mixed" if stream.gamma is not None else None if stream.linear is None else "quadratic"
-        feed = Feed(share, index is not None, line and line.layout)
-        launch = self.launcher(columns if feed.routed else steps, rows, feed, kind, ADDRESSES[-1])
-        return launch(*(address(tensors.get(name)) for name in ADDRESSES))
+        call = Call.of(stream, out, share, extra)
+        launch = self.launcher(call.steps, call.rows, call.feed, call.kind, ADDRESSES[-1])
+        return launch(*map(address, call.tensors))
 
     def moments(self, x: Tensor, fresh: Tensor | None) -> tuple[Tensor, Tensor]:
         """`uncertainty.moments`, for an estimator with no window."""
@@ -188,7 +173,3 @@ class Binding:
         return launcher(
             kernel, (self.table.ctypes.data, size, rows), names, names, -(-size // style.lanes), size * work
         )
-
-
-def address(tensor: Tensor | None) -> int:
-    return 0 if tensor is None else tensor.data_ptr()

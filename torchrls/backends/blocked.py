@@ -31,10 +31,6 @@ def length(method: Method, state: State, stream: Stream) -> int:
     return planning.length(method, state, stream, min(2**23, 2**34 // method.n))
 
 
-def covers(method: Method, state: State, stream: Stream) -> bool:
-    return method.form == "covariance" and method.window is None and planning.covers(method, state, stream)
-
-
 def advance(method: Method, state: State, stream: Stream) -> Done | None:
     """Take the steps on a copy of the state. Returns None if they need the care of single steps."""
     plan = make_plan(method, state, stream)

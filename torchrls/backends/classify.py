@@ -7,7 +7,7 @@ from ..core.forms import Fit
 from ..core.method import Method
 from ..core.rows import Means, Rows, centre, predict
 from ..core.state import State
-from .binding import address
+from .calls import address
 from .jit import threads
 from .jit.program import Style
 

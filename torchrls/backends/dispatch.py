@@ -10,10 +10,10 @@ from ..core.forms import Factor
 from ..core.method import Method
 from ..core.seal import seal_of
 from ..core.state import CONSTANTS, State, fit_of
-from ..core.stream import DelayLine, Step, Stream, empty_results
-from ..tensors.contexts import no_autocast
-from ..tensors.tracing import has_values, readable, untracked
-from . import blocked, costs, plan, reference, triton
+from ..core.stream import DelayLine, Mixture, Step, Stream, empty_results
+from ..tensors.contexts import full_precision, uninterrupted
+from ..tensors.tracing import has_address, has_values, readable, untracked
+from . import blocked, costs, gpu, lean, plan, reference
 from .binding import Binding, available
 from .kernel import spec
 
@@ -25,7 +25,7 @@ KERNEL_QUERY = 2**15  # The most multiply-adds for each estimator in a query tha
 
 
 def true_name(backend: str) -> str:
-    return "kernel" if backend == "numba" else backend
+    return "kernel" if backend in ("numba", "triton") else backend
 
 
 class Result(NamedTuple):
@@ -42,17 +42,17 @@ class Engine:
         self.size = state["steps"].shape[0]
         self.evolving = [tensor for name, tensor in state.items() if name not in CONSTANTS]
         self._binding: Binding | None = None
+        self._gpu_binding: gpu.GPUBinding | None = None
 
     def choose(self, stream: Stream, recording: bool) -> str:
         """The back end for these steps. One that does not cover them hands over to the reference."""
         method, state, backend = self.method, self.state, self.backend
-        if backend == "torch" or not has_values(state["theta"]) or not has_values(stream.x):
+        if backend == "torch" or not has_address(state["theta"]) or not has_address(stream.x):
             return "torch"
         steps, _, p, _ = stream.x.shape
-        planned = plan.covers(method, state, stream) and not recording
-        if backend in ("auto", "triton") and planned and triton.serves(method, state, backend == "triton"):
-            return "triton"
-        blocks = planned and blocked.covers(method, state, stream)
+        if self.gpu_serves(p):
+            return "gpu"
+        blocks = plan.covers(method, state, stream) and not recording and has_values(stream.x)
         blocks = blocks and (backend == "blocked" or (backend == "auto" and steps > 1))
         kernel = self.kernel_serves()
         if not (kernel or blocks):
@@ -72,8 +72,16 @@ class Engine:
             self._binding.version = self.state["theta"]._version
 
     def kernel_serves(self) -> bool:
+        """On the CPU."""
         wanted = self.backend in ("auto", "kernel") and readable(self.state["theta"])
         return wanted and spec.covers(self.method) and available()
+
+    def gpu_serves(self, rows: int) -> bool:
+        like, demanded = self.state["theta"], self.backend == "kernel"
+        if not (like.is_cuda and has_address(like) and spec.covers(self.method)):
+            return False
+        wanted = demanded or (self.backend == "auto" and gpu.pays(self.method, self.size, rows))
+        return wanted and gpu.serves(self.method, self.state, demanded)
 
     @property
     def binding(self) -> Binding:
@@ -89,34 +97,35 @@ class Engine:
         return self.binding.moments(x, fresh) if fresh is None or untracked(fresh) else None
 
     def run(
-        self, stream: Stream, record: tuple[str, ...] = (), share: int = 1, line: DelayLine | None = None
+        self, stream: Stream, record: tuple[str, ...] = (), share: int = 1, extra: DelayLine | Mixture | None = None
     ) -> Result:
         """Take the steps. With `share`, the stream has one column for each run of that many estimators.
 
-        A delay `line` needs `kernel_serves`.
+        Only a kernel takes a delay line, and only the GPU's takes a mixture.
         """
-        if stream.elapsed is not None and "Q" not in self.state:
-            stream, share = stream.repeated(share).discounted(self.method, self.state), 1
-        like, out = self.state["theta"], empty_results(self.method, self.state, stream, record, share)
-        if out.error.numel() == 0:
-            return Result(out, False)
-        backend = self.choose(stream, bool(record)) if line is None else "kernel"
-        if backend == "kernel":
-            return self._run_kernel(stream, out, share, line)
-        with torch.no_grad(), no_autocast(like):
+        method, state, like = self.method, self.state, self.state["theta"]
+        if stream.elapsed is not None and "Q" not in state:
+            stream, share = stream.repeated(share).discounted(method, state), 1
+        if stream.y.numel() == 0:
+            return Result(empty_results(method, state, stream, record, share), False)
+        backend = self.choose(stream, bool(record)) if extra is None else "kernel" if like.is_cpu else "gpu"
+        out = empty_results(method, state, stream, record, share, blank=backend == "gpu")
+        if backend in ("kernel", "gpu"):
+            return self._run_kernel(backend, stream, out, share, extra)
+        with torch.no_grad(), full_precision(like):
             for part, into in self._slices(stream, out, self._length(backend, stream)):
                 self._advance(backend, part.repeated(share), into)
-            self.state["seal"].copy_(seal_of(self.state["steps"], self.method.dtype))
+            state["seal"].copy_(seal_of(state["steps"], method.dtype))
         return Result(out, True)
 
     def _length(self, backend: str, stream: Stream) -> int:
-        if backend == "torch":
-            return 1
         if backend == "kernel":
             entries = sum(field.shape[1:].numel() for field in stream if field is not None)
             work = costs.most_work(self.method, self.state, stream)
             return max(1, min(SLICE_ENTRIES // entries, int(SLICE_WORK / work)))
-        return (blocked if backend == "blocked" else triton).length(self.method, self.state, stream)
+        if backend == "blocked":
+            return blocked.length(self.method, self.state, stream)
+        return len(stream.x) if backend == "gpu" else 1
 
     def _slices(self, stream: Stream, out: Step, length: int) -> Iterator[tuple[Stream, Step]]:
         steps = stream.x.shape[0]
@@ -125,47 +134,53 @@ class Engine:
             into: list[Any] = [None if field is None else field[time] for field in out]
             yield stream.during(time, self.method.dtype), Step(*into)
 
-    def _run_kernel(self, stream: Stream, out: Step, share: int, line: DelayLine | None = None) -> Result:
-        method, binding, flags, length = self.method, self.binding, 0, self._length("kernel", stream)
+    def _run_kernel(
+        self, backend: str, stream: Stream, out: Step, share: int, extra: DelayLine | Mixture | None = None
+    ) -> Result:
+        method, flags, length = self.method, 0, self._length(backend, stream)
+        binding: Binding | gpu.GPUBinding
+        if backend == "gpu":
+            binding = self._gpu_binding = self._gpu_binding or gpu.GPUBinding(method, self.state)
+        else:
+            binding = self.binding
         try:
             for part, into in self._slices(stream, out, length):
-                flags |= binding.advance(part, into, share, line=line)
+                flags |= binding.advance(part, into, share, extra)
         finally:
             torch.autograd.graph.increment_version(self.evolving)
         if out.P is not None and method.form == "qr":
             factors = out.P.flatten(0, 1)
-            factors.copy_(Factor(factors, factors, factors, method.limits).covariance())
-        return Result(out, flags != 0, binding if stream.gamma is None and len(stream.x) <= length else None)
+            with full_precision(factors):
+                factors.copy_(Factor(factors, factors, factors, method.limits).covariance())
+        repeats = backend == "kernel" and stream.gamma is None and len(stream.x) <= length
+        return Result(out, flags != 0, self._binding if repeats else None)
 
     def _advance(self, backend: str, stream: Stream, out: Step) -> None:
-        method, state, steps, start = self.method, self.state, stream.x.shape[0], 0
-        # The reference refits a window, so it takes the last step of each slice.
-        planned = 0 if backend == "torch" else steps - (method.window is not None)
-        if planned:
-            advance = blocked.advance if backend == "blocked" else triton.advance
-            if (done := advance(method, state, stream.during(slice(planned), method.dtype))) is not None:
-                self._commit(done.fields)
-                out.prediction[:planned], out.error[:planned], start = done.prediction, done.error, planned
-            elif self.kernel_serves():
-                self._run_kernel(stream, out, 1)
-                return
+        method, state = self.method, self.state
+        if backend == "blocked" and (done := blocked.advance(method, state, stream)) is not None:
+            self._commit(done.fields)
+            out.prediction[:], out.error[:] = done.prediction, done.error
+            return
+        if backend == "blocked" and self.kernel_serves():
+            self._run_kernel("kernel", stream, out, 1)
+            return
         kernels = method.likelihood is not None and self.backend != "torch" and readable(stream.x) and available()
-        for time in range(start, steps):
-            fields, step = reference.step(method, state, stream.during(time, method.dtype), kernels)
-            self._commit(fields)
-            out.prediction[time], out.error[time] = step.prediction, step.error
-            if method.rule is not None:
-                out.forgetting[time] = step.forgetting
+        for time in range(len(stream.x)):
+            call = stream.during(time, method.dtype)
+            if lean.serves(method, state, call):
+                lean.step(method, state, call, out.prediction[time], out.error[time])
+            else:
+                fields, step = reference.step(method, state, call, kernels)
+                self._commit(fields)
+                out.prediction[time], out.error[time] = step.prediction, step.error
+                if method.rule is not None:
+                    out.forgetting[time] = step.forgetting
             if out.theta is not None:
                 out.theta[time] = state["theta"]
             if out.P is not None:
                 out.P[time] = fit_of(method, state).covariance()
 
     def _commit(self, fields: State) -> None:
-        """Copy all of the fields or, short of a second Ctrl-C, none."""
-        try:
+        with uninterrupted():
             for name, value in fields.items():
                 self.state[name].copy_(value)
-        except KeyboardInterrupt:
-            self._commit(fields)
-            raise

@@ -8,14 +8,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core.method import Method
-from ..core.rows import Means, Rows, centre, discount_means, missing, screen, slot_discounts, toward
+from ..core.rows import Means, Rows, centre, discount_means, missing, screen, toward
 from ..core.state import Count, Gauge, State, risen
 from ..core.stream import Stream
 from ..core.tracking import track_energy, track_repeats
 from ..regularization import Regularization
 from ..resetting import Resetting
 from ..tensors.allocation import allocate
-from ..tensors.branchless import last_where, pick, take
+from ..tensors.branchless import last_where, off_zero, pick
 from ..tensors.compact import rows_of
 from ..tensors.linalg import diagonal
 from ..tensors.tracing import maybe
@@ -26,7 +26,7 @@ SPREAD = 64.0
 
 
 class Plan(NamedTuple):
-    """T steps of q rows each: `resets` rows with zero error, then p data rows, then rows that leave or fade."""
+    """T steps of q rows each: `resets` rows with zero error, then p data rows, then rows that fade."""
 
     values: Tensor  # (B, T, q, n + m)
     weight: Tensor  # (B, T, q); negative to take a row out
@@ -44,9 +44,9 @@ class Plan(NamedTuple):
 
 
 def covers(method: Method, state: State, stream: Stream) -> bool:
-    """Whether the rows of a step are known before its errors are."""
+    """Whether P is held, and the rows of a step are known before its errors are."""
     adaptive = (method.rule, method.drift, method.robust, method.likelihood, stream.gamma, stream.linear)
-    if any(part is not None for part in adaptive) or (method.window and method.resetting is not None):
+    if any(part is not None for part in adaptive) or method.window is not None or method.form != "covariance":
         return False
     return not state.keys() & {"penalty", "center", "forces"}
 
@@ -89,9 +89,6 @@ def make_plan(method: Method, state: State, stream: Stream, pure: bool = False) 
     used, x, offset, finite = rows.weight > 0, call.x, None, None
     if maybe(~used):
         x = pick(finite := x.isfinite().all(-1), x, 0)
-    if method.window is not None:
-        rows, even = _slide(state, rows, schedule, new)
-        safe = safe & even
     if method.bias:
         rows, before = _centre(method, state, rows, schedule, new)
         x, offset = x - before.x, before.y
@@ -135,34 +132,11 @@ def _screen(method: Method, state: State, call: Stream, new: State, pure: bool) 
     return Rows(values, weight), schedule, safe
 
 
-def _slide(state: State, rows: Rows, schedule: _Schedule, new: State) -> tuple[Rows, Tensor]:
-    """Each step's rows followed by those that leave the window, and whether it is safe to subtract them."""
-    ring, (size, steps, p), (active, rate, discount, taken) = state["ring"], rows.weight.shape, schedule
-    slots, slot_rows, width = ring.shape[1:]
-    slot, later = (taken - 1) % slots, slot_discounts(state["rates"], state["steps"] - 1)
-    entry = rows.stored()
-    both = Rows.from_stored(torch.cat([entry, take(ring.flatten(2), slot).view(size, steps, slot_rows, width)], 2))
-    leaving = both.weight[..., p:] * (later.gather(1, slot) * discount * active)[..., None]
-
-    def stored(old: Tensor, entries: Tensor) -> Tensor:
-        # A step that is sat out goes to an extra slot, which is dropped.
-        where = torch.where(active, slot, slots)[..., None].expand_as(entries)
-        return pad(old, (0, 0, 0, 1)).scatter(1, where, entries)[:, :slots]
-
-    new["ring"] = stored(ring.flatten(2), pad(entry, (0, 0, 0, slot_rows - p)).flatten(2)).reshape(ring.shape)
-    new["rates"] = stored(state["rates"][..., None], rate[..., None])[..., 0]
-    new["wear"], new["base_discount"] = torch.zeros_like(state["wear"]), state["base_discount"] * discount[:, -1]
-    # Subtracting a row far larger than the rest would leave its rounding errors behind.
-    sizes = (both.weight * both.values.square().sum(-1)).flatten(1)
-    even = ~(sizes.amax(1) > 1e4 * torch.where(sizes > 0, sizes, torch.nan).nanmedian(1).values)
-    return both._replace(weight=torch.cat([rows.weight, -leaving], 2)), even
-
-
 def _centre(method: Method, state: State, rows: Rows, schedule: _Schedule, new: State) -> tuple[Rows, Means]:
     """The centred rows, and the means before each step."""
     # Measuring weights against the block's start, instead of discounting the past, makes the means a plain sum.
-    discount, unit = schedule.discount[..., None], None if rows.unit is None else rows.unit.flatten(1)
-    flat = Rows(rows.values.flatten(1, 2), (rows.weight / discount).flatten(1), unit)
+    discount = schedule.discount[..., None]
+    flat = Rows(rows.values.flatten(1, 2), (rows.weight / discount).flatten(1))
     flat, means, last = centre(flat, state["means"], state.get("means_low"))
     new |= {name: discount_means(field, schedule.discount[:, -1]) for name, field in last.items()}
     centred = Rows(flat.values.view_as(rows.values), flat.weight.view_as(rows.weight) * discount)
@@ -173,11 +147,11 @@ def _energy(
     method: Method, state: State, x: Tensor, used: Tensor, rows: Rows, schedule: _Schedule, new: State
 ) -> tuple[Tensor, Tensor]:
     """The most that each feature's energy can reach during the block, and each step's excitation."""
-    (size, steps, p, n), end = x.shape, schedule.discount[:, -1:]
-    weight, data, x = rows.weight[..., :p].detach(), rows.values.detach()[..., :p, :n], x.detach()
+    (size, _, _, n), end = x.shape, schedule.discount[:, -1:]
+    weight, data, x = rows.weight.detach(), rows.values.detach()[..., :n], x.detach()
     shares = torch.stack([weight * (end / schedule.discount).detach()[..., None], weight], 1).flatten(2)
     # On the CPU, squaring a few rows at a time stays in cache.
-    piece = max(128, 2**16 // (size * n)) if data.is_cpu else steps * p
+    piece = max(128, 2**16 // (size * n)) if data.is_cpu else shares.shape[2]
     pieces = zip(shares.split(piece, 2), data.flatten(1, 2).split(piece, 1))
     added, undiscounted = torch.stack([share @ part.square() for share, part in pieces]).sum(0).unbind(1)
     new |= track_energy(method, state, x.flatten(1, 2), used.flatten(1), end[:, 0], added)
@@ -205,7 +179,7 @@ def _resetting_rows(part: Resetting, method: Method, state: State, schedule: _Sc
     table = table if table.shape[0] == 1 else table.repeat_interleave(steps, 0)
     directions, weight = part.rows(table, schedule.rate.flatten(), (schedule.taken - schedule.active.long()).flatten())
     directions = directions.expand(size * steps, -1, -1).reshape(size, steps, -1, method.n)
-    return Rows(pad(directions, (0, method.m)), weight.reshape(size, steps, -1) * schedule.active[..., None])
+    return Rows(pad(directions, (0, method.m)), off_zero(weight).reshape(size, steps, -1) * schedule.active[..., None])
 
 
 def _fading_rows(part: Regularization, method: Method, state: State, schedule: _Schedule, new: State) -> Rows:
@@ -242,7 +216,7 @@ def finish(method: Method, state: State, plan: Plan, absorbed: Absorbed) -> Done
     weight = plan.counted * (plan.discount[:, -1:] / plan.discount)
     noise = state["noise"] * plan.discount[:, -1:] + (weight[:, None] @ rss)[:, 0]
     bounded = variance * plan.most_energy.clamp(min=limits.floor) < limits.ceiling
-    bounded = bounded & (diagonal(fit["P"]) > 0) if "P" in fit else bounded
+    bounded = bounded & (diagonal(fit["P"]) > 0)
     if not bool(plan.safe.all() & regular & bounded.all() & (fit["theta"].sum() + noise.sum()).isfinite()):
         return None
     prediction = prediction if plan.offset is None else prediction + plan.offset

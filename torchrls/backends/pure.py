@@ -35,7 +35,7 @@ def advance(method: Method, state: State, stream: Stream, record: tuple[str, ...
 
 
 def _suits_a_plan(method: Method, state: State, stream: Stream) -> bool:
-    if len(stream.x) < FEWEST or not blocked.covers(method, state, stream):
+    if len(stream.x) < FEWEST or not plan.covers(method, state, stream):
         return False
     readable = all(can_branch(field) for field in (*state.values(), *stream) if field is not None)
     return readable and plan.rows_a_step(method, state, stream.x.shape[2]) <= blocked.ROWS

@@ -14,7 +14,7 @@ from ..core.stream import Step, Stream
 from ..core.tracking import settle_means, track_energy
 from ..forgetting import Directional
 from ..likelihood import INTERCEPT_VARIANCE
-from ..tensors.branchless import pick, push, two_sum
+from ..tensors.branchless import off_zero, pick, push, two_sum
 from ..tensors.compact import rows_of
 from ..tensors.linalg import as_rows, diagonal, identity
 from ..tensors.tracing import maybe
@@ -133,7 +133,10 @@ def _forget(method: Method, old: State, rows: Rows, rate: Tensor, new: State) ->
         fit.add_process_noise(method.drift.spread(rows.scaled()[..., : method.n], rate, fit.whiten))
     else:
         fit.add_process_noise(old["Q"])
-    added = fit.guard((old | new)["energy"]) if isinstance(fit, Covariance) else torch.zeros_like(old["energy"])
+    if isinstance(fit, Covariance):
+        added = fit.guard((old | new)["energy"], old["gauges"][:, Gauge.MEMORY, None] == 0)
+    else:
+        added = torch.zeros_like(old["energy"])
     if method.resetting is not None:
         fit.add(_resetting_rows(method, old, rate))
     return fit, added
@@ -155,7 +158,7 @@ def _regularize(method: Method, old: State, call: Stream, outcome: _Outcome, rat
 def _resetting_rows(method: Method, old: State, rate: Tensor) -> Rows:
     assert method.resetting is not None
     directions, weight = method.resetting.rows(old["reset_rows"], rate, old["steps"])
-    return toward(directions, old["theta"], weight)
+    return toward(directions, old["theta"], off_zero(weight))
 
 
 def _ceiling(method: Method, old: State, rate: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ def _in_place(engine: Engine, stream: Stream, index: Tensor) -> Result:
         for start in range(0, len(index), length):
             some = slice(start, start + length)
             part = stream.map(lambda field, some=some: field[:, some]).during(slice(1), method.dtype)  # type: ignore[misc]
-            flags |= engine.binding.advance(part, Step(*(field[:, some] for field in out[:3])), index=index[some])
+            flags |= engine.binding.advance(part, Step(*(field[:, some] for field in out[:3])), 1, index[some])
     finally:
         torch.autograd.graph.increment_version(engine.evolving)
     return Result(out, flags != 0, engine.binding if stream.gamma is None and len(index) <= length else None)
@@ -41,7 +41,7 @@ def _gathered(engine: Engine, stream: Stream, index: Tensor) -> Result:
     starts, like = counts.cumsum(0) - counts, engine.state["theta"]
     out = Step(like.new_empty(stream.y.shape), like.new_empty(stream.y.shape), like.new_ones(stream.y.shape[:2]))
     # Estimators with about as many rows run together, so that padding at most quadruples the work.
-    level, flagged = counts.double().log2().div(2).ceil(), False
+    level, flagged = counts.float().log2().div(2).ceil(), False
     for members in (level == value for value in level.unique()):
         turn = torch.arange(int(counts[members].max()), device=index.device)[:, None]
         real = turn < counts[members]

@@ -8,23 +8,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..tensors.devices import sent, where_float64_is
 from ..tensors.read_only import ReadOnly
 
 
 def as_real(value: Any, name: str, device: torch.device | None = None) -> Tensor:
-    """Make a tensor of `value`. Lists and arrays go to `device`; a tensor must be there already."""
+    """Make a tensor of `value`. Lists and arrays go to `device`. A tensor must be there, or where no float64 can."""
     if isinstance(value, Tensor):
         value = value.plain() if type(value) is ReadOnly else value
-        if device is not None and value.device != device:
+        if device is not None and value.device != device and (value := where_float64_is(value)).device != device:
             raise ValueError(
                 f"{name} is on {value.device}, but the estimator is on {device}. Move one of them with .to(device)."
             )
         tensor = (value if value.layout == torch.strided else value.to_dense()).resolve_neg()
     else:
-        tensor = _from_array(value, name).to(device)
+        tensor = sent(_from_array(value, name), device)
     if tensor.is_complex():
         raise TypeError(f"{name} is complex, but torchrls is real. Give real and imaginary parts as separate columns.")
     return tensor
+
+
+def as_double(value: Any, name: str) -> Tensor:
+    """A setting, in float64, and on the CPU if its own device has none."""
+    return where_float64_is(as_real(value, name)).double()
 
 
 def _from_array(value: Any, name: str) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..tensors.compact import Diagonals
 from ..tensors.linalg import diagonal, symmetric
 from ..tensors.tracing import has_values
-from .arrays import as_real
+from .arrays import as_double
 
 
 def whole(value: Any, name: str, least: int = 1) -> int:
@@ -52,7 +52,7 @@ def as_matrix(value: Any, name: str, n: int, batch: tuple[int, ...], *, singular
     if isinstance(value, Diagonals):
         check_definite(value.values.flatten(), name)
         return value.values.reshape(-1, 1, n)
-    given = as_real(value, name).double()
+    given = as_double(value, name)
     if given.shape in ((), (n,)):
         matrix = given.expand(1, 1, n)
     elif given.shape in ((n, n), (*batch, n, n)):
@@ -67,7 +67,7 @@ def as_matrix(value: Any, name: str, n: int, batch: tuple[int, ...], *, singular
 
 
 def check_definite(value: Any, name: str, *, singular: bool = False) -> None:
-    given = as_real(value, name).detach().double()
+    given = as_double(value, name).detach()
     if not has_values(given) or given.numel() == 0:
         return
     if not given.isfinite().all():

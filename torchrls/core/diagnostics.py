@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..tensors.branchless import pick, ratio
 from ..tensors.compact import diagonal_of, is_compact
+from ..tensors.devices import where_float64_is
 from ..tensors.linalg import cholesky, diagonal, identity, solve_lower
 from ..tensors.tracing import maybe
 from .method import Method
@@ -31,7 +32,10 @@ class Diagnostics(NamedTuple):
 
 def _largest(matrix: Tensor) -> Tensor:
     finite = matrix.isfinite().all(-1).all(-1)
-    return torch.where(finite, torch.linalg.eigvalsh(pick(finite, matrix, 0))[:, -1], torch.inf)
+    values = torch.linalg.eigvalsh(
+        where_float64_is(pick(finite, matrix, 0))
+    )  # Such a device has no eigenvalues either.
+    return torch.where(finite, values[:, -1].to(matrix.device), torch.inf)
 
 
 def extremes(P: Tensor) -> tuple[Tensor, Tensor]:

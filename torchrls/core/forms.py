@@ -7,9 +7,13 @@ from torch import Tensor
 
 from ..tensors.branchless import pick, ratio, root, two_sum
 from ..tensors.linalg import cholesky, diagonal, identity, inverse, solve_lower, solve_upper, symmetric
-from ..tensors.tracing import maybe
+from ..tensors.tracing import differentiating, maybe, readable
+from .guard import EXACT_UP_TO, lean_guard, worst_axes
 from .limits import Limits
-from .rows import Rows, toward
+from .rows import Rows
+
+PANEL = 64  # The fewest columns of a wide factor that are turned together.
+LOOPED = 64  # On CUDA torch's QR loops over the batch, so past this many estimators it is quicker to loop over columns.
 
 
 def _downdate_factor(taken: Tensor, margin: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -103,12 +107,20 @@ class Covariance(_Compensated):
     def add_process_noise(self, Q: Tensor) -> None:
         self.P = symmetric(self.P + Q)
 
-    def guard(self, energy: Tensor) -> Tensor:
+    def guard(self, energy: Tensor, fresh: Tensor) -> Tensor:
         """Add information along each feature whose variance is too large for its energy. θ stays where it is.
 
-        Returns the information added, (B, n).
+        `fresh` (B, 1) marks those whose P has just been set. Returns the information added, (B, n).
         """
         energy = energy.detach().clamp(min=self.limits.floor)
+        if self.n > EXACT_UP_TO and not readable(energy):
+            scale, rows, added = lean_guard(diagonal(self.P).detach(), energy / self.limits.target, self.limits, fresh)
+            outer = scale[:, :, None] * scale[:, None, :]
+            self.P, self.low = self.P * outer, self.low | ({"P": self.low["P"] * outer} if self.low else {})
+            gain = rows @ self.P
+            spread, errors = gain @ rows.mT, self.theta.new_zeros(*rows.shape[:2], self.theta.shape[2])
+            self._correct(cholesky(spread + identity(spread)), gain, errors, 1)
+            return added
         wound_up = diagonal(self.P) * energy > self.limits.ceiling
         acted, added = wound_up.any(-1), torch.where(wound_up, energy / self.limits.target, 0)
         if maybe(acted):
@@ -154,11 +166,34 @@ class Factor(_Compensated):
         self.low = {name: low * scale for name, low in self.low.items()}
 
     def add(self, rows: Rows) -> Tensor:
-        scaled, before = rows.scaled(), (self.U, self.z)
-        rss = self._rotate(scaled)
+        return self._absorb(rows.scaled()).square().sum(1)
+
+    def _absorb(self, scaled: Tensor) -> Tensor:
+        """Returns the targets of rows with no features, which hold all of the residual."""
+        width, before = max(PANEL, scaled.shape[1]), (self.U, self.z)
+        if self.n > 2 * width and not differentiating():
+            return self._by_panels(scaled, width)
+        rest = self._rotate(scaled)
         if self.low:
             self._redo_as_sums(scaled, *before)
-        return rss
+        return rest
+
+    def _by_panels(self, scaled: Tensor, width: int) -> Tensor:
+        """In O(pn²): each panel of rows of [U z] is a small factor, whose targets are the columns to its right."""
+        whole = [torch.cat([self.U, self.z], -1)]
+        whole += [torch.cat([self.low["factor"], self.low["rotated"]], -1)] if self.low else []
+        for start in range(0, self.n, width):
+            own = slice(start, stop := min(start + width, self.n))
+            views = [(each[:, own, own], each[:, own, stop:]) for each in whole]
+            low = dict(zip(("factor", "rotated"), views[1])) if self.low else None
+            energy = None if self.energy is None else self.energy[:, own]
+            panel = Factor(self.theta[:, own], *views[0], self.limits, energy, low)
+            scaled = panel._absorb(scaled)
+            for view, value in zip(sum(views, ()), (panel.U, panel.z, *panel.low.values())):
+                view.copy_(value)
+        self.U, self.z = whole[0].split([self.n, self.z.shape[2]], -1)
+        self.low = dict(zip(self.low, whole[-1].split([self.n, self.z.shape[2]], -1)))
+        return scaled
 
     def _redo_as_sums(self, scaled: Tensor, U: Tensor, z: Tensor) -> None:
         """Where the rows say little beside all before them, add their small changes to U and z, so that none is lost.
@@ -181,14 +216,17 @@ class Factor(_Compensated):
         self.z = pick(small, self._sum("rotated", z, moved), self.z)
 
     def _rotate(self, scaled: Tensor) -> Tensor:
+        n, (size, count, _) = self.n, scaled.shape
         if self.energy is not None:
             return self._reflect(scaled, self.limits.negligible * self.energy.sqrt())
-        Q, U = torch.linalg.qr(torch.cat([self.U, scaled[..., : self.n]], 1))
-        targets = torch.cat([self.z, scaled[..., self.n :]], 1)
-        z = Q.mT @ targets
-        flip = diagonal(U) < 0
-        self.U, self.z = pick(flip, -U, U), pick(flip, -z, z)
-        return (targets - Q @ z).square().sum(1)
+        if scaled.device.type == "mps" or (size > LOOPED and not scaled.is_cpu):  # The first has no QR of its own.
+            return self._reflect(scaled, torch.zeros_like(diagonal(self.U)))
+        complete = count <= max(n, PANEL) and not differentiating()  # It leaves as many rows as it was given.
+        Q, U = torch.linalg.qr(torch.cat([self.U, scaled[..., :n]], 1), "complete" if complete else "reduced")
+        targets = torch.cat([self.z, scaled[..., n:]], 1)
+        turned, sign = Q.mT @ targets, torch.ones_like(U[:, :n, :1]).copysign(diagonal(U)[..., None].detach())
+        self.U, self.z = U[:, :n] * sign, turned[:, :n] * sign
+        return turned[:, n:] if complete else targets - Q @ turned
 
     def _reflect(self, rest: Tensor, negligible: Tensor) -> Tensor:
         """Householder's QR a column at a time, which unlike LAPACK's can leave a pivot at exactly zero."""
@@ -203,7 +241,7 @@ class Factor(_Compensated):
             new.append(turned)
         both = torch.cat(new, 1)
         self.U, self.z = both[..., : self.n].triu(), both[..., self.n :]
-        return rest[..., self.n :].square().sum(1)
+        return rest[..., self.n :]
 
     def remove(self, rows: Rows) -> Tensor:
         scaled = rows.scaled()
@@ -230,8 +268,13 @@ class Factor(_Compensated):
         acted, added = wound_up.any(-1), torch.where(wound_up, energy / self.limits.target, 0)
         if maybe(acted):
             U, z = self.U, self.z
-            self._rotate(toward(identity(U)[None], self.theta, added).scaled())
-            self.U, self.z = pick(acted, self.U, U), pick(acted, self.z, z)
+            if self.n > EXACT_UP_TO and not readable(added):
+                axes = worst_axes(wound_up * energy / (pivots.detach().square() + self.limits.floor**1.5), added)
+            else:
+                axes = torch.diag_embed(added.sqrt())
+            turned = Factor(self.theta, U, z, self.limits, self.energy)
+            turned._absorb(torch.cat([axes, axes @ self.theta], -1))
+            self.U, self.z = pick(acted, turned.U, U), pick(acted, turned.z, z)
         return added
 
     def covariance(self) -> Tensor:

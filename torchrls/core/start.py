@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks.arrays import as_real
+from ..checks.arrays import as_double
 from ..checks.settings import as_matrix, check_rates
 from ..checks.warning import warn
 from ..forgetting import Directional, RandomWalk
@@ -70,7 +70,7 @@ def check_range(P0: Tensor, name: str, method: Method) -> None:
 def as_rate(method: Method, forgetting: Any) -> Tensor:
     if method.rule is not None or method.drift is not None:
         forgetting = method.drift.rate if isinstance(method.drift, Directional) else 1.0
-    rate = as_real(forgetting, "forgetting").double()
+    rate = as_double(forgetting, "forgetting")
     if rate.shape not in ((), method.batch):
         raise ValueError(
             f"forgetting has shape {tuple(rate.shape)}, but must be a number or have batch_shape {method.batch}."
@@ -89,7 +89,7 @@ def as_rate(method: Method, forgetting: Any) -> Tensor:
 
 def _sigma(method: Method, noise: Any) -> Tensor:
     """(B or 1, m or 1)."""
-    given, each = as_real(noise, "noise").double(), (*method.batch, *method.outputs)
+    given, each = as_double(noise, "noise"), (*method.batch, *method.outputs)
     if method.likelihood is not None:
         raise ValueError("A classifier's likelihood has no noise to be told of. Leave noise out.")
     if given.shape not in ((), method.outputs, each):
@@ -101,7 +101,7 @@ def _sigma(method: Method, noise: Any) -> Tensor:
 
 def _theta0(method: Method, theta0: Any) -> Tensor:
     one = (method.n, *method.outputs)
-    given = torch.zeros(one, device="cpu") if theta0 is None else as_real(theta0, "theta0")
+    given = torch.zeros(one, device="cpu") if theta0 is None else as_double(theta0, "theta0")
     if given.shape not in (one, (*method.batch, *one)):
         raise ValueError(f"theta0 has shape {tuple(given.shape)}, but must be {one} or {(*method.batch, *one)}.")
     if has_values(given) and not given.isfinite().all():
@@ -153,7 +153,7 @@ def initial(method: Method, constants: State, fields: Shapes) -> State:
 
 def first_state(method: Method, constants: State, device: torch.device, compact: bool = False) -> State:
     """The constants on `device`, and a view of every field's first value, which may stay `compact`."""
-    constants, fields = {name: value.to(device, method.dtype) for name, value in constants.items()}, shapes(method)
+    constants, fields = {name: value.to(method.dtype).to(device) for name, value in constants.items()}, shapes(method)
     first = initial(method, constants, fields)
     first |= {name: dense(first[name]) for name in SQUARE if name in first and not compact}
     return {name: value.expand(method.size, *value.shape[1:]) for name, value in first.items()} | constants

@@ -48,6 +48,15 @@ class DelayLine(NamedTuple):
     known: Tensor
 
 
+class Mixture(NamedTuple):
+    """The losses (B, K) of each ensemble's candidates, and room for the results of their mix."""
+
+    loss: Tensor
+    mixed: Tensor  # (T, B, p, m)
+    mixed_error: Tensor
+    mixed_rate: Tensor  # (T, B)
+
+
 class Stream(NamedTuple):
     """T steps of B estimators with p rows each. One step of it has the same fields without the time axis."""
 
@@ -72,7 +81,7 @@ class Stream(NamedTuple):
 
     def during(self, time: int | slice, dtype: torch.dtype) -> Stream:
         """Some of the steps, in the state's dtype."""
-        part = self.map(lambda field: field[time].to(dtype))
+        part = self._replace(mask=None).map(lambda field: field[time].to(dtype))
         return part if self.mask is None else part._replace(mask=self.mask[time])
 
     def discounted(self, method: Method, state: State) -> Stream:
@@ -114,12 +123,16 @@ def check_results_fit(method: Method, stream: Stream, record: tuple[str, ...]) -
     check_room(steps * size * each * method.dtype.itemsize, stream.x.device, "The result of this call", f"{remedy}.")
 
 
-def empty_results(method: Method, state: State, stream: Stream, record: tuple[str, ...], share: int) -> Step:
-    """Room for the results of `stream`. What is known beforehand is filled in: a λ that no rule chooses, and the
-    histories of steps with no rows."""
+def empty_results(
+    method: Method, state: State, stream: Stream, record: tuple[str, ...], share: int, blank: bool = False
+) -> Step:
+    """Room for the results of `stream`. Unless it is to be `blank`, what is known beforehand is filled in: a λ that no
+    rule chooses, and the histories of steps with no rows."""
     like, (steps, _, p, n) = state["theta"], stream.x.shape
     lead = (steps, like.shape[0])
-    if method.rule is not None:
+    if blank:
+        rates = like.new_empty(lead)
+    elif method.rule is not None:
         rates = like.new_ones(lead)
     elif stream.rate is None:
         rates = state["rate"].clone().expand(lead)

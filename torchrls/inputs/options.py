@@ -11,6 +11,7 @@ from ..checks.arrays import as_real
 from ..checks.settings import check_definite, check_rates
 from ..core.method import CYCLIC_NEEDS_CONSTANT, Method
 from ..resetting import CyclicResetting
+from ..tensors.devices import widest_real
 from ..tensors.tracing import has_values, readable
 
 
@@ -80,7 +81,7 @@ class Options:
 
     def tensor(self, value: Any, name: str) -> Tensor:
         if isinstance(value, (int, float)):
-            return torch.full((), value, dtype=torch.float64, device=self.device)
+            return torch.full((), value, dtype=widest_real(self.device), device=self.device)
         return as_real(value, name, self.device)
 
     def spread(self, given: Tensor, name: str, tail: tuple[int, ...]) -> Tensor:

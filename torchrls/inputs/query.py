@@ -13,7 +13,8 @@ from ..core.method import Method
 from ..core.rows import predict
 from ..core.state import State
 from ..core.uncertainty import fresh_variance, moments
-from ..tensors.contexts import no_autocast
+from ..tensors.contexts import full_precision
+from ..tensors.devices import sent
 from ..tensors.tracing import exporting, readable
 from .options import as_elapsed
 from .steps import as_features, output_dtype
@@ -27,6 +28,7 @@ class Query:
 
     def __init__(self, method: Method, state: State, x: Any, batch: tuple[int, ...] | None = None) -> None:
         batch = method.batch if batch is None else batch
+        self.asked_from = x.device if isinstance(x, Tensor) else None
         self.x = x = as_features(x, method, state["theta"].device, batch)
         self.method, self.state, self.dtype = method, state, output_dtype(x, method)
         self.rows = x.reshape(math.prod(batch), math.prod(x.shape[len(batch) : -1]), method.n).to(method.dtype)
@@ -38,10 +40,10 @@ class Query:
 
     def _shaped(self, result: Tensor) -> Tensor:
         result = result.reshape((*self.x.shape[:-1], *self.method.outputs))
-        return result if result.dtype is self.dtype else result.to(self.dtype)
+        return sent(result if result.dtype is self.dtype else result.to(self.dtype), self.asked_from)
 
     def mean(self) -> Tensor:
-        with no_autocast(self.rows):
+        with full_precision(self.rows):
             return self._shaped(predict(self.rows, self._kept("theta")["theta"], self.state.get("means")))
 
     def _per_row(self, value: Any, name: str) -> Tensor:
@@ -58,7 +60,7 @@ class Query:
         if weight is not None and readable(weight := self._per_row(weight, "weight")) and not (weight >= 0).all():
             raise ValueError("weight is negative or NaN. Give the weight that each new row would be learned with.")
         elapsed = 1.0 if elapsed is None else as_elapsed(self._per_row(elapsed, "elapsed"), self.method)
-        with no_autocast(self.rows):
+        with full_precision(self.rows):
             fresh = fresh_variance(self.state, self.rows, weight, elapsed)
             found = quick and quick(self.rows, fresh)
             found = found or moments(self.method, self._kept("theta", "P", "factor"), self.rows, fresh)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..checks.warning import warn
 from ..runtime.layer import Layer
+from ..tensors.devices import widest_real
 from .callback import EstimatorCallback
 
 LOW_IS_WORST = ("eig_min", "lower_bound", "excitation", "forgetting")
@@ -102,8 +103,9 @@ class Monitor(EstimatorCallback):
                 metrics[f"rls/{path}/{name}"] = worst(name, values)
                 if values.ndim:
                     metrics[f"rls/{path}/{name}_median"] = float(values.median())
+        dtype = widest_real(trainer.strategy.root_device)  # Lightning moves what it watches there.
         for table in (trainer.callback_metrics, trainer.logged_metrics):
-            table.update({name: torch.tensor(value, dtype=torch.float64) for name, value in metrics.items()})
+            table.update({name: torch.tensor(value, dtype=dtype) for name, value in metrics.items()})
         for logger in trainer.loggers:
             logger.log_metrics(metrics | {"epoch": trainer.current_epoch}, step=self.step)
 

@@ -15,7 +15,7 @@ from ..inputs.labels import label_range, leave_out, one_hot, refuse_negative, un
 from ..inputs.query import Query
 from ..likelihood import Bernoulli
 from ..tensors.branchless import pick
-from ..tensors.contexts import no_autocast
+from ..tensors.contexts import full_precision
 from ..tensors.tracing import has_values
 from .calibration import KEYS, Offer, Sample
 from .columns import check_columns
@@ -59,7 +59,7 @@ class Classifier(Estimator):
             if has_values(scores) and self.steps > 0:
                 warn(NOT_CALIBRATED)
             return scores.softmax(-1)
-        with no_autocast(self.theta):
+        with full_precision(self.theta):
             sharpness = self._sample.sharpness(method, self.leading_fields(), lambda x: Query(method, model, x).mean())
         return (scores * sharpness).softmax(-1)
 

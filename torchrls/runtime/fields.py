@@ -26,7 +26,8 @@ from ..core.state import (
 from ..forgetting import Directional, Forgetting, RandomWalk
 from ..resetting import CyclicResetting
 from ..tensors.compact import diagonal_of, fill, is_compact
-from ..tensors.contexts import no_autocast
+from ..tensors.contexts import full_precision
+from ..tensors.devices import where_float64_is
 from ..tensors.tracing import has_values
 from .interface import Estimator
 from .messages import DAMAGED, RECAST
@@ -242,6 +243,7 @@ class Fields(Estimator):
     def start_from(self, weight: Tensor, bias: Tensor | None, prior: Tensor | None = None) -> None:
         """Here `prior` replaces P0, and may have a row for each estimator."""
         self.method = method = dataclasses.replace(self.method, m=len(weight))
+        weight, bias = where_float64_is(weight), None if bias is None else where_float64_is(bias)
         if prior is not None:
             self._settings["P0"] += " times the prior from a layer" * ("variances" not in self._buffers)
             self._store({"variances": prior.reshape(-1, method.n).to(self.theta)})
@@ -266,7 +268,7 @@ class Fields(Estimator):
 
     def add_information(self, x: Tensor) -> None:
         state = warmed = self.state_fields()
-        with no_autocast(self.theta):
+        with full_precision(self.theta):
             for rows in x.split(WARM_ROWS, 1):
                 warmed = warmed | after_warm_start(self.method, warmed, rows.to(self.method.dtype))
         changed = {name: field for name, field in warmed.items() if field is not state[name]}

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..backends.dispatch import Engine, Result
+from ..backends.jit.driver import LARGEST_BLOCK
 from ..backends.kernel.spec import REVIEW
 from ..backends.routing import route
 from ..backends.short_path import ShortForward, ShortPath
@@ -14,10 +15,10 @@ from ..core.method import RunOptions
 from ..core.review import is_due, review, rounding_shows
 from ..core.start import after_new_theta, grown
 from ..core.state import WARNED, Count, State, gather, one_of_fleet, overwrite
-from ..core.stream import DelayLine, Step, Stream, check_results_fit
+from ..core.stream import DelayLine, Mixture, Step, Stream, check_results_fit
 from ..inputs.invalid import refuse_invalid
-from ..tensors.contexts import fork_safe, no_autocast
-from ..tensors.tracing import has_values, readable
+from ..tensors.contexts import fork_safe, full_precision
+from ..tensors.tracing import has_address, has_values, readable
 from .fields import Fields
 from .messages import SEVERAL_RANKS, due, message
 from .ranks import join_rows, keep_buffers_local, own_rows, several_ranks
@@ -51,7 +52,7 @@ class Fleet(Fields):
 
     def _bound(self) -> Engine:
         """The engine over the current buffers. It is kept for as long as they stay where they are."""
-        if not has_values(self.theta):
+        if not has_address(self.theta):
             return Engine(self.method, self.state_fields(), self.run_options.backend)
         self._check_intact()
         if self._engine is None or self._addresses != self._where():
@@ -71,9 +72,9 @@ class Fleet(Fields):
         record: tuple[str, ...] = (),
         index: Tensor | None = None,
         share: int = 1,
-        line: DelayLine | None = None,
+        extra: DelayLine | Mixture | None = None,
     ) -> Result:
-        """Take checked steps. `index` is as in `route`, and the rest as in `Engine.run`. `takes_line` allows a line."""
+        """Take checked steps. `index` is as in `route`, and the rest as in `Engine.run`."""
         options, stream, mine = self.run_options, stream.map(Tensor.detach), None
         if not torch.compiler.is_compiling() and several_ranks():
             stream, mine = self._meet_ranks(stream, index)
@@ -84,9 +85,9 @@ class Fleet(Fields):
             self._make_room(stream)
         engine = self._bound()
         self._follow_theta(engine.state)
-        result = engine.run(stream, record, share, line) if index is None else route(engine, stream, index)
+        result = engine.run(stream, record, share, extra) if index is None else route(engine, stream, index)
         self._note_solved()
-        if has_values(seal := engine.state["seal"]):
+        if has_address(seal := engine.state["seal"]):
             self._sealed = seal._version
         if result.flagged and readable(self.theta) and stream.x.numel():
             self._report(engine.state, index, len(stream.x), stream.x.shape[2])
@@ -98,7 +99,15 @@ class Fleet(Fields):
         """Whether a kernel will take the steps, with nothing before it that has to see their rows."""
         if self.run_options.on_invalid == "raise" or self.synced or self.method.likelihood is not None:
             return False
-        return readable(self.theta) and (engine := self._bound()).kernel_serves() and engine.binding.slot_rows <= 1
+        if not has_address(self.theta) or ("ring" in self._buffers and self.get_buffer("ring").shape[-2] > 1):
+            return False
+        return (engine := self._bound()).kernel_serves() or engine.gpu_serves(1)
+
+    def takes_mixture(self, stream: Stream, share: int) -> bool:
+        """Whether the kernel that takes these steps can go on to mix each run of `share` estimators."""
+        plain = stream.gamma is None and (stream.elapsed is None or "Q" in self._buffers) and 1 < share <= LARGEST_BLOCK
+        plain = plain and stream.x.is_cuda and has_address(stream.x) and stream.x.numel() > 0
+        return plain and self._bound().gpu_serves(stream.x.shape[2])
 
     def repeat(self, path: ShortPath, x: Any, y: Any, weight: Any, mask: Any, index: Any = None) -> Step | None:
         """Take steps by a short path, or return None if it does not serve."""
@@ -114,7 +123,7 @@ class Fleet(Fields):
         return step
 
     def _note_solved(self) -> None:
-        if self.method.form == "qr" and has_values(theta := self.theta):
+        if self.method.form == "qr" and has_address(theta := self.theta):
             self._solved = theta.data_ptr(), theta._version
             if self._engine is not None:
                 self._engine.note_solved()
@@ -124,7 +133,7 @@ class Fleet(Fields):
         if self.method.form != "qr" or not has_values(theta := self.theta):
             return
         if self._solved != (theta.data_ptr(), theta._version):
-            with no_autocast(theta):
+            with full_precision(theta):
                 overwrite(state, after_new_theta(self.method, state))
 
     def _make_room(self, stream: Stream) -> None:
@@ -163,7 +172,7 @@ class Fleet(Fields):
             which = which if index is None else index[which].unique()
             for some in which.split(max(1, REVIEWED // method.n**2)) if len(which) else ():
                 part = one_of_fleet(state, int(some)) if len(some) == 1 else gather(state, some)
-                with no_autocast(self.theta):
+                with full_precision(self.theta):
                     cause = cause or review(method, part, steps == rows == 1)
         if cause or rounding_shows(method, state, slice(None) if index is None else index):
             self._warn_once("review", message(cause or "rounding", method, fades))

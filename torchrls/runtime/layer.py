@@ -12,6 +12,7 @@ from ..core.state import State
 from ..core.stream import Step, Stream
 from ..inputs.labels import are_labels, flatten_rows
 from ..inputs.query import Query
+from ..tensors.devices import returned
 from ..tensors.tracing import exporting, has_values, uncompiled
 from .columns import Columns, check_columns
 from .ranks import join_rows
@@ -107,7 +108,7 @@ class Layer(Weights):
         if torch.compiler.is_compiling() and self.synced:
             return uncompiled(self._learn, call, timed, x, y, options)
         columns = check_columns(self._columns, x=x, y=y)
-        x, y, method = as_real(x, "x", self._device), as_real(y, "y", self._device), self.method
+        given, x, y, method = x, as_real(x, "x", self._device), as_real(y, "y", self._device), self.method
         if x.shape[-1:] != (method.n,):
             return call(x, y, **options)  # It names the fault.
         labelled, shape = are_labels(method, x, y), y.shape
@@ -117,9 +118,9 @@ class Layer(Weights):
         step = self._teach(call, lead, labelled, *flatten_rows(lead, x, y, options))
         self._learned_from(columns)
         shape = (*shape, self.method.m) if labelled else shape
-        if step.error.shape == shape:
-            return step
-        return step._replace(prediction=step.prediction.reshape(shape), error=step.error.reshape(shape))
+        if step.error.shape != shape:
+            step = step._replace(prediction=step.prediction.reshape(shape), error=step.error.reshape(shape))
+        return returned(step, given)
 
     def warm_start(self, features: Any) -> None:
         """Set P as if these rows (..., n) had been learned from. The function does not change.

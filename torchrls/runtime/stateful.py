@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from ..checks.arrays import as_real
 from ..core.state import CONSTANTS
 from ..tensors.compact import Diagonals
+from ..tensors.devices import lacks_float64
 from ..tensors.tracing import has_values
 from .columns import Columns
 from .old_pickles import upgrade
@@ -129,9 +130,14 @@ class Stateful(nn.Module):
         self._moved()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        doubles = any(buffer.dtype == torch.float64 for buffer in self.buffers())
+
         def move(tensor: Tensor) -> Tensor:
             # A cast would round λ to 1 and overflow P. Try it on an empty tensor to learn what it does.
-            probe = fn(tensor.new_empty((0,) * max(1, tensor.ndim)))
+            empty = tensor.new_empty((0,) * max(1, tensor.ndim))
+            if doubles and lacks_float64(fn(empty.float()).device):
+                return tensor
+            probe = fn(empty)
             with torch.inference_mode(False):
                 moved = fn(tensor) if probe.dtype == tensor.dtype else tensor.to(probe.device)
                 return moved.contiguous()

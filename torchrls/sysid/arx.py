@@ -16,6 +16,7 @@ from ..inputs.options import as_mask
 from ..runtime.checkpoints import Saved
 from ..runtime.columns import check_columns
 from ..tensors.branchless import pick
+from ..tensors.devices import returned
 from ..tensors.tracing import readable
 from . import fused
 from .lags import Orders, Structure, join_signals
@@ -133,7 +134,7 @@ class ARX(Saved):
         else:
             step = self._learn_from_rows(timed, join_signals(target, u), mask, options)
         self._learned_from(columns)
-        return step
+        return returned(step, y)
 
     def _learn_from_rows(self, timed: bool, signals: Tensor, mask: Any, options: dict[str, Any]) -> Step:
         present = None if mask is None else as_mask(mask, tuple(signals.shape[:-1]), signals.device)

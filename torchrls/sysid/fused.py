@@ -13,7 +13,7 @@ from ..estimator import RLS
 from ..inputs.options import parse_record
 from ..inputs.steps import parse
 from ..tensors.contexts import fork_safe
-from ..tensors.tracing import readable
+from ..tensors.tracing import has_address
 from .lags import Structure, signal_dtype
 
 OPTIONS = {"weight", "forgetting", "regularization", "center", "elapsed"}
@@ -38,13 +38,14 @@ class Repeat(NamedTuple):
 
 
 def serves(estimator: RLS, structure: Structure, buffers: dict[str, Any], y: Tensor, options: Set[str]) -> bool:
-    if not (readable(y) and y.numel() and structure.suits_kernel and options <= OPTIONS and estimator.takes_line()):
+    if not (has_address(y) and y.numel() and structure.suits_kernel and options <= OPTIONS and estimator.takes_line()):
         return False
     # The kernel trusts the line's layout, and a user may have assigned new buffers.
     shape = (*estimator.batch_shape, structure.depth, structure.outputs + structure.inputs)
-    line = (buffers["lags"], estimator.method.dtype), (buffers["known"], torch.bool)
+    place, line = estimator.theta.device, ((buffers["lags"], estimator.method.dtype), (buffers["known"], torch.bool))
     return all(
-        readable(each) and each.is_contiguous() and (each.dtype, each.shape) == (dtype, shape) for each, dtype in line
+        has_address(each) and each.is_contiguous() and (each.dtype, each.shape, each.device) == (dtype, shape, place)
+        for each, dtype in line
     )
 
 
@@ -65,7 +66,7 @@ def learn(
         stream, layout = parse(method, y.device, method.batch, timed, shaped, y.view(lead + axes["y"]), **options)
         stream = stream._replace(inputs=(y if u is None else u).reshape(*stream.x.shape[:2], -1))
         layout = layout._replace(x=torch.Size(lead + axes["y" if u is None else "u"]), dtype=signal_dtype(y, u))
-        result = estimator.advance(stream, names, line=line)
+        result = estimator.advance(stream, names, extra=line)
         step = layout.present(method, result.step)
     if result.binding is None or names or any(value is not None for name, value in options.items() if name != "mask"):
         return step, None

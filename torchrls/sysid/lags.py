@@ -11,6 +11,7 @@ from ..checks.arrays import as_real
 from ..checks.settings import whole
 from ..core.capacity import check_room
 from ..core.stream import LagLayout
+from ..tensors.devices import widest_real
 
 Orders = int | Sequence[int]
 MOST_TERMS = 10**6  # Far more than any P could hold.
@@ -61,7 +62,7 @@ def _per_input(orders: Any, name: str, inputs: int) -> list[int]:
 
 def signal_dtype(y: Tensor, u: Tensor | None) -> torch.dtype:
     dtype = y.dtype if u is None else torch.promote_types(y.dtype, u.dtype)
-    return dtype if dtype.is_floating_point else torch.float64
+    return dtype if dtype.is_floating_point else widest_real(y.device)
 
 
 def join_signals(y: Tensor, u: Tensor | None) -> Tensor:

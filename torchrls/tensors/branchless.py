@@ -30,6 +30,11 @@ def root(value: Tensor) -> Tensor:
     return torch.where(positive, torch.where(positive, value, 1).sqrt(), 0)
 
 
+def off_zero(weight: Tensor) -> Tensor:
+    """If it has a gradient, one rounding in place of zero, where that of its `root` would be lost."""
+    return weight + (weight == 0) * torch.finfo(weight.dtype).eps if weight.requires_grad else weight
+
+
 def ratio(top: Tensor, bottom: Tensor) -> Tensor:
     """top / bottom, and zero where bottom is."""
     nonzero = bottom != 0

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pathlib
+import signal
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC, among the flags in /proc/self/stat.
+_PRODUCTS: Any = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
 
 
 def _born_of_a_fork() -> bool:
@@ -61,9 +63,50 @@ def fork_safe() -> contextlib.AbstractContextManager[Any]:
     return _one_thread() if risky else contextlib.nullcontext()
 
 
-def no_autocast(like: Tensor) -> contextlib.AbstractContextManager[Any]:
-    """Autocast would lower the precision of float32 products."""
+def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """Autocast and TF32 would each lower the precision of float32 products."""
     kind = like.device.type
-    if like.dtype == torch.float32 and kind != "meta" and torch.is_autocast_enabled(kind):
-        return torch.autocast(kind, enabled=False)
-    return contextlib.nullcontext()
+    if like.dtype != torch.float32 or kind == "meta":
+        return contextlib.nullcontext()
+    if not torch.compiler.is_compiling() and any(each.fp32_precision in ("tf32", "bf16") for each in _PRODUCTS):
+        return _exact_products(kind)
+    return torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _exact_products(kind: str) -> Iterator[None]:
+    """Torch has an old switch and new ones, and refuses to read the old if only the new have been set."""
+    old, new = None, [each.fp32_precision for each in _PRODUCTS]
+    with contextlib.suppress(RuntimeError):
+        old = torch.get_float32_matmul_precision()
+    try:
+        if old is not None:
+            torch.set_float32_matmul_precision("highest")
+        for each in _PRODUCTS:
+            each.fp32_precision = "ieee"
+        with torch.autocast(kind, enabled=False) if torch.is_autocast_enabled(kind) else contextlib.nullcontext():
+            yield
+    finally:
+        if old is not None:
+            torch.set_float32_matmul_precision(old)
+        for each, value in zip(_PRODUCTS, new):
+            each.fp32_precision = value
+
+
+def uninterrupted() -> contextlib.AbstractContextManager[Any]:
+    """Keep a Ctrl-C waiting until the block has ended."""
+    if torch.compiler.is_compiling() or threading.current_thread() is not threading.main_thread():
+        return contextlib.nullcontext()
+    return _interrupt_later() if callable(signal.getsignal(signal.SIGINT)) else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _interrupt_later() -> Iterator[None]:
+    waiting: list[Any] = []
+    handler: Any = signal.signal(signal.SIGINT, lambda *arguments: waiting.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if waiting:
+        handler(*waiting[0])

@@ -11,19 +11,33 @@ Result = TypeVar("Result")
 
 
 def _is_eager(tensor: Tensor) -> bool:
-    if torch.compiler.is_compiling() or tensor.is_meta or type(tensor) not in (Tensor, torch.nn.Parameter):
-        return False
-    return not (torch._C._is_tracing() or (tensor.is_cuda and torch.cuda.is_current_stream_capturing()))
+    plain = not torch.compiler.is_compiling() and type(tensor) in (Tensor, torch.nn.Parameter)
+    return plain and not torch._C._is_tracing()
+
+
+def capturing(tensor: Tensor) -> bool:
+    """Whether work on it is going into a CUDA graph."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def untraced(tensor: Tensor) -> bool:
+    """Whether each operation on it is carried out as it comes: not traced, nor under `torch.func`."""
+    return _is_eager(tensor) and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+
+
+def has_address(tensor: Tensor) -> bool:
+    """Whether a kernel can be given its memory."""
+    return untraced(tensor) and not tensor.is_meta
 
 
 def has_values(tensor: Tensor) -> bool:
-    """Whether Python can look at the values at all: not on `meta`, nor while tracing or under `torch.func`."""
-    return _is_eager(tensor) and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    """Whether Python can look at the values at all: not on `meta`, nor while tracing or capturing."""
+    return untraced(tensor) and not (tensor.is_meta or capturing(tensor))
 
 
 def can_branch(tensor: Tensor) -> bool:
     """Whether `bool` works on what is made from it. Unlike `has_values`, that holds under `torch.func.grad`."""
-    if not _is_eager(tensor):
+    if not _is_eager(tensor) or tensor.is_meta or capturing(tensor):
         return False
     transforms = torch._C._functorch.get_interpreter_stack() or ()
     return all(transform.key().name in ("Grad", "Jvp") for transform in transforms)
@@ -45,6 +59,11 @@ def plain_autograd(tensor: Tensor) -> bool:
         return False
     modes = torch._C._len_torch_dispatch_stack() or torch._C._are_functorch_transforms_active()
     return torch.autograd.forward_ad._current_level < 0 and not modes
+
+
+def differentiating() -> bool:
+    """Whether any kind of derivative may be taken of what is computed now."""
+    return torch.is_grad_enabled() or torch.compiler.is_compiling() or torch.autograd.forward_ad._current_level >= 0
 
 
 def maybe(condition: Tensor) -> bool:

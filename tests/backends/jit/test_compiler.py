@@ -5,19 +5,13 @@ import platform
 import shutil
 
 import pytest
-from cases import METHODS, ROOT, combine, python, stream
+from cases import ROOT, combine, python, stream
 from compare import check
-from llvmlite import binding as llvm
-from llvmlite import ir
 from oracle import assert_close
 
 from torchrls import RLS
 from torchrls.backends.jit import cache, compiler, cpu
-from torchrls.backends.jit.control import Variable, on_stack, when
-from torchrls.backends.jit.memory import Workspace
 from torchrls.backends.jit.program import Style
-from torchrls.backends.jit.target import Target, Task
-from torchrls.backends.jit.values import I32, I64, Stage, Value, call, flag, integer
 from torchrls.backends.kernel.spec import Feed, make_spec
 from torchrls.backends.kernel.step import PROGRAM
 
@@ -70,40 +64,6 @@ def test_a_setting_keeps_avx_out_of_the_code(monkeypatch, name, value):
         PROGRAM, make_spec(est.method, est.state_fields(), "one", 0, Feed()), Style(2, 64, 4), target
     )
     assert "\tmulpd" in code and "\tv" not in code
-
-
-class Ptx(Target):
-    """All that it takes to write the same kernel for a GPU, with an estimator in each thread. It is not run."""
-
-    vector_bytes, identity = 8, "sm_80"
-
-    def function(self, names, scratch, write):
-        function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), [I64] * len(names)), "kernel")
-        function.calling_convention = "ptx_kernel"
-        Stage.builder = builder = ir.IRBuilder(function.append_basic_block())
-        given = dict(zip(names, map(Value, function.args)))
-        work = Workspace(0, lambda size: on_stack(Stage.real, 1024))
-        thread = Value(builder.zext(call("llvm.nvvm.read.ptx.sreg.tid.x", I32), I64))
-        with when(thread < given["size"]):
-            write(given, Task(thread, flag(True), work, Variable(integer(0), spread=False)))
-        work.close()
-        builder.ret_void()
-        return function.module
-
-    def machine(self):
-        llvm.initialize_all_targets()
-        llvm.initialize_all_asmprinters()
-        return llvm.Target.from_triple("nvptx64-nvidia-cuda").create_target_machine("sm_80")
-
-    def assemble(self, module, machine):
-        return machine.emit_assembly(module).encode()
-
-
-def test_the_kernel_is_written_for_another_machine_by_one_small_class():
-    est = RLS(3, **METHODS["everything"])
-    spec = make_spec(est.method, est.state_fields(), "one", 0, Feed())
-    code = compiler.machine_code(PROGRAM, spec, Style(1, 64, 4), Ptx())
-    assert b".entry kernel" in code and b"fma.rn.f64" in code and b".extern" not in code
 
 
 def test_a_kernel_is_compiled_once_and_a_bad_cache_only_costs_time(compiles, tmp_path, monkeypatch):

@@ -4,6 +4,6 @@ A *program* does the same work on many independent items. A *group* of items is 
 
 - `values`, `control` and `memory` are the language.
 - `program` says what the compiler needs of a program, and `target` what it needs of a machine.
-- `cpu` is a target, and `threads` calls its code.
+- `cpu` is a target, and `threads` calls its code. So are `cuda` and `driver`.
 - `compiler` puts them together, and `cache` keeps the result.
 """

@@ -125,3 +125,7 @@ def unrolling(most: int) -> Iterator[None]:
     before, Stage.unroll = Stage.unroll, min(most, Stage.unroll)
     yield
     Stage.unroll = before
+
+
+def barrier() -> None:
+    Stage.target.barrier()

@@ -8,11 +8,11 @@ from typing import Any
 from llvmlite import binding, ir
 
 from .control import Variable, loop, on_stack, repeat, when
-from .memory import Records, Workspace, offset
+from .memory import Records, Tile, Workspace, offset
 from .program import setting
 from .target import Arguments, Target, Task
 from .threads import LINE, NO_MEMORY, Queue, Team
-from .values import I8, I32, I64, Stage, Value, call, integer, lane_numbers, maximum, minimum, select
+from .values import I8, I32, I64, Stage, Value, call, integer, lane_numbers, maximum, minimum, select, wide
 
 LARGEST_TEAM = 64  # The most threads that share a call from within a program.
 PREFETCHED = 1024  # The most bytes asked for at once.
@@ -42,7 +42,7 @@ class CPU(Target):
         Stage.builder = builder = ir.IRBuilder(function.append_basic_block())
         queue, *values = (Value(builder.load(offset(function.args[0], i))) for i in range(1 + len(names)))
         given = dict(zip(names, values))
-        work = Workspace(scratch(given), self._reserve)
+        work = Workspace(lambda fixed: self._reserve(fixed + scratch(given)))
         reserved = Value(builder.ptrtoint(self.block, I64)) != 0
         flags = Variable(select(reserved, integer(0), NO_MEMORY), spread=False)
         with when(reserved):
@@ -55,9 +55,10 @@ class CPU(Target):
         builder.ret(flags.value.raw)
         return function.module
 
-    def _reserve(self, size: Value) -> Any:
-        self.block = call("malloc", I8.as_pointer(), (size + 128).raw)
-        return offset(self.block, (0 - Value(Stage.builder.ptrtoint(self.block, I64))) & 127)
+    def _reserve(self, entries: Value) -> Tile:
+        self.block = call("malloc", I8.as_pointer(), (entries * (Stage.lanes * Stage.style.bits // 8) + 128).raw)
+        aligned = offset(self.block, (0 - Value(Stage.builder.ptrtoint(self.block, I64))) & 127)
+        return Tile(Stage.builder.bitcast(aligned, wide(Stage.real).as_pointer()))
 
     def machine(self) -> Any:
         binding.initialize_native_target()

@@ -9,7 +9,7 @@ from typing import Any
 from llvmlite import ir
 
 from .control import Variable, on_stack, span, total
-from .values import I32, I64, Stage, Value, in_place, intact, integer, join, real, rounded, select, shuffle, splat, wide
+from .values import I32, I64, Stage, Value, in_place, intact, join, real, rounded, select, shuffle, splat, wide
 
 
 def offset(pointer: Any, by: Any) -> Any:
@@ -85,7 +85,7 @@ class Records:
     @classmethod
     def at(cls, address: Value, first: Any, stride: Any, kind: Any = None) -> Records:
         """Records `stride` entries apart, the first of them `first` entries after `address`."""
-        start = offset(Stage.builder.inttoptr(address.raw, (kind or Stage.real).as_pointer()), first)
+        start = offset(Stage.target.pointer(address, kind or Stage.real), first)
         known = stride if isinstance(stride, int) else None
         if known == 0:
             return cls([start] * Stage.lanes)
@@ -158,13 +158,13 @@ class Records:
 
 
 class Tile:
-    """Scratch memory with one vector per entry."""
+    """Scratch memory with one vector per entry. They lie `stride` apart, if other threads' entries come between."""
 
-    def __init__(self, pointer: Any) -> None:
-        self.pointer = pointer
+    def __init__(self, pointer: Any, stride: int = 1) -> None:
+        self.pointer, self.stride = pointer, stride
 
     def __add__(self, by: Any) -> Tile:
-        return Tile(offset(self.pointer, by))
+        return Tile(offset(self.pointer, by if self.stride == 1 else by * self.stride), self.stride)
 
     def __getitem__(self, index: Any) -> Value:
         entry = self._entry(index)
@@ -183,7 +183,7 @@ class Tile:
         return Value(Stage.builder.load(self.pointer))
 
     def _entry(self, index: Any) -> Any:
-        pointer = offset(self.pointer, index)
+        pointer = (self + index).pointer
         if Stage.part is None:
             return pointer
         return offset(Stage.builder.bitcast(pointer, wide(Stage.real).as_pointer()), Stage.part)
@@ -229,6 +229,10 @@ class Sums:
 Array = Tile | Records | Sums
 
 
+def table_entry(table: Value, index: int, kind: Any = I64) -> Value:
+    return Stage.target.table_entry(table, index, kind)
+
+
 def address_of(array: Array) -> Value:
     if isinstance(array, Sums):
         return address_of(array.high)
@@ -242,15 +246,14 @@ def assign(array: Array, index: Any, value: Any, where: Value) -> None:
 class Workspace:
     """Hands out tiles from one block, which lasts for one call."""
 
-    def __init__(self, extra: Value | int, reserve: Callable[[Value], Any]) -> None:
-        """`self.extra` holds `extra` entries more. `reserve` takes bytes, and returns an aligned pointer."""
+    def __init__(self, reserve: Callable[[Value], Tile]) -> None:
+        """`reserve` takes the entries that the tiles need. Whatever it adds to those lies at `self.extra`."""
         builder, self.used = Stage.builder, 0
         # The total is not known until the whole program is written, so `close` fills in this constant.
         self.total = ir.GlobalVariable(builder.module, I64, builder.module.get_unique_name("workspace"))
         self.total.linkage, self.total.global_constant = "internal", True
         fixed = Value(builder.load(self.total))
-        block = reserve((fixed + integer(extra)) * (Stage.lanes * Stage.style.bits // 8))
-        self.start = Tile(builder.bitcast(block, wide(Stage.real).as_pointer()))
+        self.start = reserve(fixed)
         self.extra = self.start + fixed
 
     def tile(self, size: int) -> Tile:

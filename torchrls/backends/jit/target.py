@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 
 from .control import Variable
-from .memory import Workspace
-from .values import Value
+from .memory import Records, Workspace
+from .values import Stage, Value
 
 
 class Task(NamedTuple):
@@ -41,6 +41,18 @@ class Target:
 
     def load(self, code: bytes) -> Any:
         """Something that runs the code."""
+        raise NotImplementedError
+
+    def pointer(self, address: Value, kind: Any) -> Any:
+        """To the memory of a tensor."""
+        return Stage.builder.inttoptr(address.raw, kind.as_pointer())
+
+    def table_entry(self, table: Value, index: int, kind: Any) -> Value:
+        """An int64 or a float64 from the argument "table", which holds what stays the same from call to call."""
+        return Records.at(table, index, 0, kind).scalar()
+
+    def barrier(self) -> None:
+        """Wait until every item in this run of "share" has come this far, and see what they have written."""
         raise NotImplementedError
 
     def call(self, team: Value, most: Value, arguments: list[Value]) -> Value:

@@ -6,16 +6,12 @@ from typing import Any
 from ...core.rows import SETTLED
 from ...core.state import WARNED, Count
 from ..jit.control import loop, rarely, span
-from ..jit.memory import Array, Records, Sums, Tile, assign
+from ..jit.memory import Array, Records, Sums, Tile, assign, table_entry
 from ..jit.target import Task
 from ..jit.values import F64, I64, Value, in_place, integer, ratio, select, spread_real, truncated
 from .spec import FIELDS, NUMBERS, Spec
 
 AddToRSS = Callable[[Any, Value], None]  # Called with each output and the rise in its residual sum of squares.
-
-
-def table_entry(table: Value, index: int, kind: Any = I64) -> Value:
-    return Records.at(table, index, 0, kind).scalar()
 
 
 def field_of(table: Value, name: str, first: Value, size: int | None = None, kind: Any = None) -> Records:

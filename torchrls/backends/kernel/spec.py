@@ -37,6 +37,7 @@ SIZES = ("table", "steps", "size", "rows", "share", "slot_rows", "team")
 ADDRESSES = (
     *("x", "y", "prediction", "error", "forgetting", "weight", "mask", "index", "lags", "known"),
     *("rate", "ridge", "penalty", "center", "linear", "elapsed", "theta", "P"),
+    *("loss", "mixed", "mixed_error", "mixed_rate"),
 )
 ARGUMENTS = SIZES + ADDRESSES
 REVIEW = 1 << len(Count)  # A flag: `core.review` is due, and may find something.
@@ -54,12 +55,20 @@ class CenterSpec(NamedTuple):
     steps: int
 
 
+class MixSpec(NamedTuple):
+    candidates: int
+    m: int
+    one_row: bool
+    largest: float
+
+
 class Feed(NamedTuple):
     """How a call's data reaches the estimators. By default, each has a column of its own."""
 
     share: int = 1  # Each run of this many reads the same column.
     routed: bool = False  # An index names the estimator of each column.
     lags: LagLayout | None = None  # The rows are made from a delay line.
+    mixes: bool = False  # Each run of `share` is an ensemble's candidates, which are mixed after the last step.
 
 
 class Spec(NamedTuple):
@@ -70,6 +79,8 @@ class Spec(NamedTuple):
     shared: bool  # All lanes read the same data.
     routed: bool
     lags: LagLayout | None
+    mix: MixSpec | None
+    writes_rate: bool  # Even a λ that is known beforehand.
     form: str
     limits: Limits
     bias: bool
@@ -120,7 +131,7 @@ def _name(part: object) -> str | None:
     return None if part is None else type(part).__name__
 
 
-def make_spec(method: Method, state: State, rows: str, block: int, feed: Feed) -> Spec:
+def make_spec(method: Method, state: State, rows: str, block: int, feed: Feed, on_gpu: bool = False) -> Spec:
     rule, resetting = None, None
     if isinstance(method.rule, TwoWindows):
         rule = RuleSpec(int(method.rule.short), int(method.rule.long), state["memory"].shape[-1], method.rule.pooled)
@@ -128,7 +139,8 @@ def make_spec(method: Method, state: State, rows: str, block: int, feed: Feed) -
         resetting = "cyclic"
     elif method.resetting is not None:
         directions = state["reset_rows"]
-        resetting = "diagonal" if directions.count_nonzero() == directions.shape[0] * method.n else "dense"
+        diagonal = is_compact(directions) or (not on_gpu and directions.count_nonzero() == len(directions) * method.n)
+        resetting = "diagonal" if diagonal else "dense"
     matrices = ("reset_rows",) * bool(resetting) + ("prior",) * reads_prior(method, state)
     return Spec(
         n=method.n,
@@ -138,6 +150,8 @@ def make_spec(method: Method, state: State, rows: str, block: int, feed: Feed) -
         shared=feed.share > 1,
         routed=feed.routed,
         lags=feed.lags,
+        mix=MixSpec(feed.share, method.m, rows == "one", method.limits.largest) if feed.mixes else None,
+        writes_rate=feed.routed or method.rule is not None or on_gpu,
         form=method.form,
         limits=method.limits,
         bias=method.bias,

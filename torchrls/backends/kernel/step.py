@@ -4,15 +4,15 @@ import math
 from typing import Any
 
 from ... import forgetting, likelihood, robust
-from ...core import review, rows, seal, state, tracking
+from ...core import review, rows, seal, state, tracking, weighing
 from ...core.state import Count, Gauge
 from ...tensors import linalg
-from ..jit.control import Variable, fence, loop, rarely, repeat, span, total, when
-from ..jit.memory import along
+from ..jit.control import Variable, barrier, fence, loop, rarely, repeat, span, total, when
+from ..jit.memory import Records, along, table_entry
 from ..jit.products import Matrix, pieces_of
 from ..jit.program import Program
 from ..jit.target import Arguments, Task
-from ..jit.values import I64, Value, every, first_lane, in_place, integer, maximum, real, select, to_real
+from ..jit.values import I64, Value, every, first_lane, group_size, integer, maximum, real, select, to_real
 from .blocks import Block, CovarianceBlock, FactorBlock
 from .covariance import Covariance
 from .data import Data, scratch_entries
@@ -21,11 +21,12 @@ from .factor import Factor
 from .group import Group
 from .huber import Huber
 from .likelihood import Likelihood
+from .mixer import mix
 from .parts import Resetting, TwoWindows
 from .penalty import Penalty
 from .review import ask_for_review
 from .routing import routed_steps
-from .spec import ARGUMENTS, Spec
+from .spec import ARGUMENTS, FIELDS, Spec
 from .statistics import Statistics
 from .window import Window
 
@@ -37,6 +38,12 @@ def write(spec: Spec, given: Arguments, task: Task) -> None:
         Steps(group, given | {"steps": integer(1)} if spec.routed else given, task.owned, place).run()
         for close in group.closing:
             close()
+    if spec.mix is not None:
+        barrier()
+        count = spec.mix.candidates
+        rates = Records.at(table_entry(given["table"], 2 * FIELDS.index("rate")), task.first, 0)
+        with when(task.first % count == 0):
+            mix(spec.mix, given | {"size": given["size"] // count}, task._replace(first=task.first // count), rates)
 
 
 class Steps:
@@ -75,7 +82,7 @@ class Steps:
     def run(self) -> None:
         time, end = Variable(integer(0), spread=False), self.given["steps"]
         for _ in repeat(lambda: time.value < end):
-            if self.spec.has_ordinary_loop and not in_place():
+            if self.spec.has_ordinary_loop and group_size() > 1:
                 self.take_ordinary(time)
             with when(time.value < end):
                 self.group.steps = self.steps.value
@@ -149,7 +156,7 @@ class Steps:
             rate = select(self.given["rate"] != 0, rate, maximum(chosen, group.limits.eps))
             group.count(Count.EVENTS, group.active & (rate < 1))
         group.rate = select(group.active, rate, 1)
-        if self.rule is not None or self.spec.routed:
+        if self.spec.writes_rate:
             data.output("forgetting", time, 1)[0] = rate if self.rule is None else group.rate
 
     def regress(self) -> None:
@@ -292,5 +299,5 @@ class Steps:
 
 
 # These hold constants that the kernel is written with.
-_CONSTANTS = (linalg, review, rows, seal, state, tracking, forgetting, likelihood, robust)
+_CONSTANTS = (linalg, review, rows, seal, state, tracking, weighing, forgetting, likelihood, robust)
 PROGRAM = Program(ARGUMENTS, write, scratch_entries, (__package__, *(module.__name__ for module in _CONSTANTS)))
