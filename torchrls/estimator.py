@@ -197,7 +197,7 @@ class RLS(Fleet):
             # Taking the short way at once gives every call the same rounding.
             self._short_forward = short_forward(self.method, self._buffers)
             if (result := self._short_forward(self._buffers, query.x)) is not None:
-                return result
+                return sent(result, query.asked_from)
         return query.mean()
 
     def predictive(self, x: Any, *, index: Any = None, weight: Any = None, elapsed: Any = None) -> Normal:

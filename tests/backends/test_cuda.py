@@ -104,6 +104,14 @@ def test_a_call_is_one_launch_and_nothing_else(cuda):
         assert_close(ours.theta, theirs.theta, 1e-7)
 
 
+def test_a_wide_classifiers_rows_are_linearised_in_one_launch(cuda):
+    (x, y), heads = stream(6, 40, m=3), pair(t.RLSHead, 40, 3, likelihood="softmax")
+    for head in heads:
+        head.update(x, y.argmax(1))
+    assert cuda.launches == 1
+    assert_close(*(head(x) for head in heads))
+
+
 def test_a_captured_step_replays_on_new_data(cuda):
     (x, y), (est, plain) = (
         stream(4, 3, 2),

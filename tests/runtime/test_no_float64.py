@@ -34,10 +34,13 @@ def a_float64_state_stays_on_the_cpu_and_answers_on_the_device(device):
             model(x.to(place)).sum().backward()
             step = head.observe((y.argmax(1) if "likelihood" in options else y).to(place))
             found.append((step.error, step.forgetting, model(x.to(place)), model[0].weight.grad))
+            with torch.no_grad():
+                found[-1] += (model(x.to(place)), model(x.to(place)), head.to_linear()(x.to(place)))
         for ours, theirs in zip(*found):
             assert ours.device == device
             assert_close(ours.cpu(), theirs, 1e-6)
     assert t.sysid.ARX(1, device=device).run(y[:, 0].to(device)).error.device == device
+    assert t.sysid.ARX(1, 1).to(device).simulate(y[:, 0].to(device)).device == device
     assert t.RLS(3).to(device).predictive(x.to(device)).scale.device == device
 
 

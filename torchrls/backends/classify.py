@@ -40,12 +40,18 @@ def absorb(method: Method, fit: Fit, rows: Rows, left: Tensor, kernels: bool, ne
 
 def _compiled(method: Method, *given: Tensor) -> tuple[Tensor, Tensor]:
     """`Likelihood.in_order` as a kernel, which overwrites copies of its arguments."""
-    from .jit import compiler, cpu
-    from .kernel import likelihood
+    from .jit import compiler, cpu, cuda
+    from .kernel.likelihood import PROGRAM, BlockSpec
 
     gram, _, y, weight, _ = copies = [tensor.clone(memory_format=torch.contiguous_format) for tensor in given]
-    spec = likelihood.BlockSpec(type(method.likelihood).__name__, method.m, method.limits.eps)
-    kernel = compiler.compiled(likelihood.PROGRAM, spec, Style(1, 8 * gram.itemsize, 4, in_place=True), cpu.host())
-    (size, rows), names = weight.shape, len(likelihood.ARGUMENTS)
-    threads.launcher(kernel, (size, rows), names, names, size, gram.numel() * (rows + method.m))(*map(address, copies))
+    spec, bits = BlockSpec(type(method.likelihood).__name__, method.m, method.limits.eps), 8 * gram.itemsize
+    (size, rows), names = weight.shape, len(PROGRAM.arguments)
+    if gram.is_cpu:
+        kernel = compiler.compiled(PROGRAM, spec, Style(1, bits, 4, in_place=True), cpu.host())
+        threads.launcher(kernel, (size, rows), names, names, size, gram.numel() * (rows + method.m))(
+            *map(address, copies)
+        )
+    else:
+        module = compiler.compiled(PROGRAM, spec, Style(1, bits, 4), cuda.target())
+        module.launch(gram, (size, rows, *map(address, copies)), (), size)
     return y, weight

@@ -77,11 +77,11 @@ class Engine:
         return wanted and spec.covers(self.method) and available()
 
     def gpu_serves(self, rows: int) -> bool:
-        like, demanded = self.state["theta"], self.backend == "kernel"
-        if not (like.is_cuda and has_address(like) and spec.covers(self.method)):
+        method, like, demanded = self.method, self.state["theta"], self.backend == "kernel"
+        if not (like.is_cuda and method.n <= gpu.WIDEST and spec.covers(method)):
             return False
-        wanted = demanded or (self.backend == "auto" and gpu.pays(self.method, self.size, rows))
-        return wanted and gpu.serves(self.method, self.state, demanded)
+        wanted = demanded or (self.backend == "auto" and gpu.pays(method, self.size, rows))
+        return wanted and gpu.works(method, like, demanded)
 
     @property
     def binding(self) -> Binding:
@@ -164,7 +164,10 @@ class Engine:
         if backend == "blocked" and self.kernel_serves():
             self._run_kernel("kernel", stream, out, 1)
             return
-        kernels = method.likelihood is not None and self.backend != "torch" and readable(stream.x) and available()
+        kernels = method.likelihood is not None and self.backend != "torch"
+        kernels = kernels and (
+            available() if readable(stream.x) else gpu.works(method, stream.x, self.backend == "kernel")
+        )
         for time in range(len(stream.x)):
             call = stream.during(time, method.dtype)
             if lean.serves(method, state, call):

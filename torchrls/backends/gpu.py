@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..checks.warning import warn
 from ..core.method import Method, make_method
@@ -11,7 +12,7 @@ from ..core.start import first_state, make_constants
 from ..core.state import State
 from ..core.stream import Step, Stream, empty_results
 from ..tensors.contexts import full_precision
-from ..tensors.tracing import has_values
+from ..tensors.tracing import has_address, has_values
 from . import reference
 from .binding import available
 from .calls import Call, Extra, address, make_table
@@ -26,10 +27,9 @@ LONGEST, FLEET = 2**18, 256
 _trusted: dict[tuple[torch.device, torch.dtype, str], bool] = {}
 
 
-def serves(method: Method, state: State, demanded: bool) -> bool:
-    """Unless the kernel is `demanded`, it must pass a check on this very device, which a capture does not allow."""
-    like = state["theta"]
-    if method.n > WIDEST or not (driver.available() and available()):
+def works(method: Method, like: Tensor, demanded: bool) -> bool:
+    """Unless kernels are `demanded`, one must pass a check on this very device, which a capture does not allow."""
+    if not (like.is_cuda and has_address(like) and driver.available() and available()):
         return False
     if not demanded and (key := (like.device, method.dtype, method.form)) not in _trusted and has_values(like):
         _trusted[key] = _passes_check(*key)

@@ -148,4 +148,4 @@ class Layer(Weights):
             layer.weight.copy_(self.weight)
             if (bias := self.bias) is not None:
                 layer.bias.copy_(bias)
-        return layer
+        return layer.to(self._visited or self._device)

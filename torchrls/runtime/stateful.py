@@ -59,6 +59,7 @@ class Stateful(nn.Module):
 
     _settings: dict[str, str]
     _columns: Columns = {}  # noqa: RUF012 (It is replaced, and never changed.)
+    _visited: torch.device | None = None  # The device with no float64 that holds the rest of the model.
     _real: types.SimpleNamespace  # The buffers, where `torch.export` will not swap them for fakes.
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -117,7 +118,7 @@ class Stateful(nn.Module):
             self._real = types.SimpleNamespace(**self.own_buffers())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "_real"}
+        return {name: value for name, value in super().__getstate__().items() if name not in ("_real", "_visited")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgrade(state))
@@ -130,14 +131,16 @@ class Stateful(nn.Module):
         self._moved()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        doubles = any(buffer.dtype == torch.float64 for buffer in self.buffers())
+        if any(buffer.dtype == torch.float64 for buffer in self.buffers()):
+            # A cast leaves the probe where the model is, and a move takes it elsewhere.
+            device = fn(torch.empty(0, dtype=torch.float32, device=self._visited or self._device)).device
+            self._visited = device if lacks_float64(device) else None
+            if self._visited is not None and self._device.type == "cpu":
+                return self
 
         def move(tensor: Tensor) -> Tensor:
             # A cast would round λ to 1 and overflow P. Try it on an empty tensor to learn what it does.
-            empty = tensor.new_empty((0,) * max(1, tensor.ndim))
-            if doubles and lacks_float64(fn(empty.float()).device):
-                return tensor
-            probe = fn(empty)
+            probe = fn(tensor.new_empty((0,) * max(1, tensor.ndim)))
             with torch.inference_mode(False):
                 moved = fn(tensor) if probe.dtype == tensor.dtype else tensor.to(probe.device)
                 return moved.contiguous()

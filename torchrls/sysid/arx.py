@@ -16,7 +16,7 @@ from ..inputs.options import as_mask
 from ..runtime.checkpoints import Saved
 from ..runtime.columns import check_columns
 from ..tensors.branchless import pick
-from ..tensors.devices import returned
+from ..tensors.devices import returned, sent
 from ..tensors.tracing import readable
 from . import fused
 from .lags import Orders, Structure, join_signals
@@ -223,15 +223,16 @@ class ARX(Saved):
         ahead = self._roll(self._history(), steps, self._signal(u, "u", (steps,)))
         if readable(ahead) and ahead.isnan().any():
             warn("Some forecasts are NaN, because an input or a recent sample is missing. Feed more samples first.")
-        return ahead
+        return sent(ahead, u.device if isinstance(u, Tensor) else self._visited)
 
     def simulate(self, u: Any) -> Tensor:
         """The noise-free response to u (T, *batch[, inputs]) from rest."""
         if u is None:
             raise ValueError("simulate needs an input. For a model with none, use forecast.")
         check_columns(self._columns, u=u)
-        u = self._signal(u, "u", None)
-        return self._roll(torch.zeros_like(self._history()), len(u), u)
+        signal = self._signal(u, "u", None)
+        response = self._roll(torch.zeros_like(self._history()), len(signal), signal)
+        return sent(response, u.device if isinstance(u, Tensor) else self._visited)
 
     def _roll(self, history: Tensor, steps: int, u: Tensor | None) -> Tensor:
         s = self._structure
