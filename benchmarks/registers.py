@@ -19,6 +19,7 @@ import torch
 import torchrls as t
 from torchrls.backends import gpu
 from torchrls.backends.kernel.spec import Feed, make_spec
+from torchrls.core.weighing import Weighing
 from torchrls.sysid.lags import Structure
 
 ARCHITECTURES, FRAME = ("sm_75", "sm_80", "sm_90"), 2048
@@ -66,7 +67,10 @@ def find_ptxas():
 
 def ptx(name, n, form, dtype):
     est = t.RLS(n, **{"form": form, "dtype": dtype} | METHODS[name])
-    feeds = {"ARX": Feed(lags=Structure(n // 2, n // 2, 1, 1, 1).layout), "ensemble": Feed(24, mixes=True)}
+    feeds = {
+        "ARX": Feed(lags=Structure(n // 2, n // 2, 1, 1, 1).layout),
+        "ensemble": Feed(24, mixes=Weighing(24, False, (0, 1, 2), None, 1e30)),
+    }
     spec = make_spec(est.method, est.state_fields(), "one", 0, feeds.get(name, Feed()), on_gpu=True)
     return gpu.module_for(spec, 8 * dtype.itemsize).code
 

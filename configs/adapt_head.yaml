@@ -1,6 +1,7 @@
 data: null
 target: Demand
 drop: []
+missing: []
 train_rows: 3360  # ten weeks of half hours
 horizon: 2
 lags: 48

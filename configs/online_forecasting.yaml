@@ -1,4 +1,6 @@
 data: data/ett/ETTh2.csv
+drop: []
+missing: []
 splits: [2880, 3600, 14400]
 lookback: 96
 horizons: [1, 24, 48]

@@ -3,6 +3,7 @@
 import common
 import pandas as pd
 import torch
+from public_data import fetched
 from tables import TableError
 
 from torchrls.sysid import ARX
@@ -25,7 +26,7 @@ def main(data: str, lags: int, horizon: int, forgetting: float, out: str):
         data: The path of Hourly-train.csv.
         horizon: The last values of each series, which are held out.
     """
-    y = read_series(data)
+    y = read_series(fetched(data))
     ends, time = (~y.isnan()).sum(0) - horizon, torch.arange(len(y))[:, None]
     y = y / torch.where(time < ends, y, torch.nan).nanmean(0)
     fleet = ARX(lags, batch_shape=y.shape[1:], bias=True, forgetting=forgetting, P0=100.0)

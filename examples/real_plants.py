@@ -5,6 +5,7 @@ import pathlib
 
 import common
 import numpy as np
+from public_data import fetched
 from tables import TableError
 
 from torchrls.sysid import ARX, arx_regressors
@@ -22,7 +23,7 @@ def main(data: str, orders: dict[str, list[int]], out: str):
     results, (figure, axes) = {}, common.panels(2, 2)
     for (name, (file, reading)), (left, right) in zip(FILES.items(), axes):
         try:
-            u, y = np.loadtxt(pathlib.Path(data) / file, **reading).T
+            u, y = np.loadtxt(fetched(pathlib.Path(data) / file), **reading).T
         except (OSError, ValueError) as error:
             raise TableError(f"Cannot read two columns of numbers from {file}: {error}") from None
         # The first half identifies the plant and its operating point. The second half tests the model.

@@ -4,11 +4,12 @@ import pathlib
 
 import pandas as pd
 import torch
+from public_data import fetched
 
 
 def banking77(folder, rows=None):
     """The training and the test part, each as sentences and labels. `rows` keeps that many of each class."""
-    paths = [pathlib.Path(folder) / f"{part}.csv" for part in ("train", "test")]
+    paths = [fetched(pathlib.Path(folder) / f"{part}.csv") for part in ("train", "test")]
     if not all(path.is_file() for path in paths):
         raise SystemExit(
             f"{folder} must hold Banking77's train.csv and test.csv. docs/examples.md says where they are."

@@ -15,6 +15,7 @@ def gradient_forecasts(layer, features, targets, horizon, optimizer, rate):
             if now >= horizon:
                 rows = features[now - horizon].reshape(-1, layer.in_features)
                 slope = layer(rows) - targets[now - horizon].reshape(len(rows), -1)
+                slope = slope.nan_to_num(0)  # A gap teaches nothing.
                 slope *= 2 / slope.numel()
                 layer.weight.grad, layer.bias.grad = slope.T @ rows, slope.sum(0)
                 stepper.step()
@@ -32,4 +33,5 @@ def tune_gradient(layer, features, targets, horizon, rates):
 
 
 def mse(forecasts, targets):
-    return float((forecasts.double() - targets).square().mean())
+    """Over the targets that are known."""
+    return float((forecasts.double() - targets).square()[~targets.isnan()].mean())

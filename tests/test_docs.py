@@ -22,7 +22,9 @@ def test_a_pages_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
     assert [link for link in re.findall(r"\]\(([^)#:]+)[#)]", prose) if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.parametrize("name", ["estimator", "ensemble", "functional", "head", "merging", "sysid.lags"])
+@pytest.mark.parametrize(
+    "name", ["estimator", "ensemble", "forecasting", "functional", "head", "merging", "sysid.lags"]
+)
 def test_docstring_examples(name):
     result = doctest.testmod(importlib.import_module(f"torchrls.{name}"))
     assert result.attempted and not result.failed

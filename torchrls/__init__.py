@@ -10,6 +10,7 @@ from .core.diagnostics import Diagnostics
 from .core.stream import Step
 from .ensemble import Ensemble
 from .estimator import RLS
+from .forecasting import ForecastAdapter
 from .forgetting import Directional, FTest, RandomWalk, RMSRatio
 from .head import RLSHead, replace_head
 from .merging import merge
@@ -31,6 +32,7 @@ __all__ = [
     "ExponentialResetting",
     "FTest",
     "Fading",
+    "ForecastAdapter",
     "Huber",
     "Lagged",
     "RLSHead",

@@ -19,7 +19,7 @@ from .checks.arrays import as_double, as_real
 from .checks.settings import one_of, whole
 from .core import weighing
 from .core.capacity import check_fits
-from .core.method import Method, RunOptions, make_method
+from .core.method import DEFAULT_P0, Method, RunOptions, make_method
 from .core.rows import intercept
 from .core.state import Gauge, State, gather, shapes, widened
 from .core.stream import Mixture, Step, Stream, check_results_fit
@@ -33,6 +33,7 @@ from .runtime.columns import check_columns
 from .runtime.export import as_linear
 from .runtime.interface import Estimator
 from .runtime.layer import Layer
+from .runtime.migrations import migrated_mix
 from .runtime.ranks import join_rows, keep_buffers_local, own_rows, several_ranks
 from .tensors.branchless import pick
 from .tensors.compact import Diagonals
@@ -47,7 +48,7 @@ SLICE = 2**18  # Candidates' predictions held at once on the CPU, where they sho
 
 class _Repeat(NamedTuple):
     path: ShortPath
-    loss_address: int  # Of the losses that it changes.
+    places: tuple[int, int]  # Of the losses and the scales that it changes.
 
 
 class Ensemble(Estimator):
@@ -70,7 +71,9 @@ class Ensemble(Estimator):
     """
 
     loss: Tensor
+    scales: Tensor
     past: Tensor
+    _has_layer = False  # Whether the last loss is that of a frozen layer.
     _short_update: _Repeat | None = None
 
     def __init__(
@@ -145,7 +148,30 @@ class Ensemble(Estimator):
     @property
     def weights(self) -> Tensor:
         """(*batch, candidates), summing to one."""
-        return weighing.weights(self.loss)
+        return weighing.weights(self.loss[..., : len(self.grid)])
+
+    @property
+    def frozen_weight(self) -> Tensor:
+        """(*batch): the share of a head's forecast that is the replaced layer's. `weights` share the rest."""
+        return weighing.weights(self.loss)[..., len(self.grid) :].sum(-1)
+
+    @property
+    def _weighing(self) -> weighing.Weighing:
+        method, rates = self.method, [rate for rate, _ in self.grid]
+        bounded = method.likelihood is not None
+        # Resetting keeps every candidate from winding up, and a head has to stay a linear layer.
+        strays = not (bounded or self._has_layer) and method.resetting is None and min(rates) < max(rates)
+        anchors = tuple(k for k, rate in enumerate(rates) if strays and rate == max(rates))
+        frozen = 1 - weighing.FAVOUR * self.delay / (self.delay + 1) if self._has_layer else None
+        plain = (1.0, DEFAULT_P0) in self.grid and not (bounded or self._has_layer)
+        others = tuple(k for k, pair in enumerate(self.grid) if plain and pair != (1.0, DEFAULT_P0))
+        young = min(2 * (method.n + 1), weighing.YOUNG) * bool(others)
+        return weighing.Weighing(len(rates), bounded, anchors, frozen, method.limits.largest, others, young)
+
+    def _layer(self) -> tuple[Tensor | None, Tensor | None]:
+        """The weights (n, m) and the bias that every candidate started from, if they are a layer's."""
+        own = self.candidates.own_buffers() if self._has_layer else {}
+        return own["theta0"][0] if own else None, own["means0"][0, -self.method.m :] if "means0" in own else None
 
     @property
     def theta(self) -> Tensor:
@@ -176,14 +202,19 @@ class Ensemble(Estimator):
         raise AttributeError("An ensemble chooses among the λs that it was built with. Build another with new ones.")
 
     def model_fields(self) -> State:
-        mixed = (self.weights.reshape(-1, len(self.grid), 1, 1) * self._each_model()).sum(1)
+        shares, (layer, bias) = weighing.weights(self.loss).reshape(-1, self.loss.shape[-1], 1, 1), self._layer()
+        mixed = (shares[:, : len(self.grid)] * self._each_model()).sum(1)
+        if layer is not None:
+            mixed = mixed + shares[:, -1] * torch.cat(
+                [layer, torch.zeros_like(layer[:1]) if bias is None else bias[None]]
+            )
         return {"theta": mixed[:, :-1], "means": nn.functional.pad(mixed[:, -1], (mixed.shape[1], 0))}
 
     def leading_fields(self) -> State:
-        return gather(self.candidates.state_fields(), self.loss.argmin(-1).flatten())
+        return gather(self.candidates.state_fields(), self.weights.argmax(-1).flatten())
 
     def rows_remembered(self) -> float:
-        return float(self.candidates.get_buffer("gauges")[self.loss.argmin(), Gauge.DEGREES]) + self.method.n
+        return float(self.candidates.get_buffer("gauges")[self.weights.argmax(), Gauge.DEGREES]) + self.method.n
 
     @property
     def _first_loss(self) -> float:
@@ -204,14 +235,23 @@ class Ensemble(Estimator):
         if not torch.compiler.is_compiling():
             keep_buffers_local(self)
         check_columns(self._columns, x=x)
-        return Query(self.method, self.model_fields(), x).mean()
+        if not (rule := self._weighing).anchors:
+            return Query(self.method, self.model_fields(), x).mean()
+        models = self._each_model()
+        query = Query(self.method, {"theta": models}, x)
+        with full_precision(models):
+            each = query.rows[:, None] @ models[:, :, :-1] + models[:, :, -1:]
+        return query.shaped(
+            (rule.shares(self.loss.view(-1, len(self.grid)), self.scales.view(-1, 3), each) * each).sum(1)
+        )
 
     def update(self, x: Any, y: Any, *, weight: Any = None, mask: Any = None, elapsed: Any = None) -> Step:
         """One step, as `RLS.update` takes it. The returned `forgetting` is the weighted mean of the candidates' λ."""
         if weight is mask is elapsed is None and (last := self._short_update) and not torch.compiler.is_compiling():
             inner: Any = self._modules["candidates"]  # Going through Module.__getattr__ would cost a tenth of the step.
-            loss: Any = self._buffers["loss"]
-            if loss.data_ptr() == last.loss_address and (step := inner.repeat(last.path, x, y, None, None)):
+            own: Any = self._buffers
+            unmoved = (own["loss"].data_ptr(), own["scales"].data_ptr()) == last.places
+            if unmoved and (step := inner.repeat(last.path, x, y, None, None)):
                 if self._method_of[1].likelihood is None:
                     return step
                 expected = self.method.expected(step.prediction)
@@ -240,19 +280,20 @@ class Ensemble(Estimator):
             stream, mine = join_rows(stream, method.dtype) if self._sync else (stream, None)
         if self.run_options.on_invalid == "raise" and stream.x.numel() and has_values(stream.x):
             refuse_invalid(method, stream, int)
-        loss, shape = self.loss.view(-1, count), stream.y.shape
+        loss, shape = self.loss.view(-1, self.loss.shape[-1]), stream.y.shape
+        fixed = self._weighing, loss, self.scales.view(-1, 3), *self._layer()
         step = Step(loss.new_empty(shape), loss.new_empty(shape), loss.new_empty(shape[:2]))
         length = max(1, (SLICE if loss.is_cpu else 2**9 * SLICE) // max(1, stream.y[:1].numel() * count))
         with full_precision(loss):
             for start in range(0, len(stream.x), 1 if self.delay else length):
                 time = slice(start, start + (1 if self.delay else length))
-                into = Mixture(loss, step.prediction[time], step.error[time], step.forgetting[time])
+                into = Mixture(*fixed, step.prediction[time], step.error[time], step.forgetting[time])
                 binding = self._advance(stream.during(time, method.dtype), into)
         self._learned_from(columns)
         if binding and not (timed or self._sync) and all(option is None for option in options.values()):
-            address = loss.data_ptr()
-            make = functools.partial(mixing.mixing_path, binding, layout, loss, stream.x.shape[2])
-            self._short_update = _Repeat(kept(binding, (layout, address), make), address)
+            places = loss.data_ptr(), self.scales.data_ptr()
+            make = functools.partial(mixing.mixing_path, binding, layout, into, stream.x.shape[2])
+            self._short_update = _Repeat(kept(binding, (layout, places), make), places)
         if method.likelihood is not None:
             step = step._replace(error=(stream.y - method.expected(step.prediction)).nan_to_num(0, 0, 0))
         return returned(layout.present(method, step if mine is None else own_rows(step, mine)), x)
@@ -282,13 +323,16 @@ class Ensemble(Estimator):
         """Return every ensemble, or those that `mask` marks, to its first state."""
         batch = self.method.batch
         where = self.loss.new_ones(batch, dtype=torch.bool) if mask is None else as_mask(mask, batch, self._device)
-        self.candidates.reset(None if mask is None else where[..., None].expand(self.loss.shape))
+        self.candidates.reset(None if mask is None else where[..., None].expand(self.candidates.batch_shape))
         self._learned_from({} if mask is None else self._columns)
         self.loss.copy_(pick(~where, self.loss, self._first_loss))
+        self.scales.copy_(pick(~where, self.scales, 0))
         self.past.copy_(pick(where, self._first_past(), self.past))
 
     def _start_mixing(self) -> None:
-        self._put("loss", self.candidates.theta.new_full(self.candidates.batch_shape, self._first_loss))
+        like, batch = self.candidates.theta, self.method.batch
+        self._put("loss", like.new_full((*batch, len(self.grid) + self._has_layer), self._first_loss))
+        self._put("scales", like.new_zeros(*batch, 3))
         self._put("past", self._first_past())
 
     def start_afresh(self) -> None:
@@ -313,13 +357,25 @@ class Ensemble(Estimator):
         self._put("past", widened(self.method, self.past, m))
         self.candidates.add_outputs(m)
 
+    def _as_buffers(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+        if "scales" in saved or "loss" not in saved or saved["loss"].ndim == 0:
+            return saved
+        return saved | migrated_mix(saved["loss"], self._has_layer, self.method.likelihood is not None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "scales" not in self._buffers:
+            for name, value in self._as_buffers({"loss": self.loss}).items():
+                self._put(name, value)
+
     def _accept(self, saved: dict[str, Tensor]) -> dict[str, tuple[int, ...]]:
         outputs = saved["past"].shape[-1:] if "past" in saved else self.past.shape[-1:]
-        return {"loss": tuple(self.loss.shape), "past": (*self.past.shape[:-1], *outputs)}
+        shapes = {name: tuple(self.get_buffer(name).shape) for name in ("loss", "scales")}
+        return shapes | {"past": (*self.past.shape[:-1], *outputs)}
 
 
 class _EnsembleHead(Layer, Ensemble):
-    pass
+    _has_layer = True
 
 
 def _choices(values: Any, name: str) -> list[float]:

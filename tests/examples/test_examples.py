@@ -40,19 +40,24 @@ def table(tmp_path):
     frame.assign(when="2014-01-01 00:30").to_csv(
         tmp_path / "saved.csv", index=False, sep=";", decimal=",", encoding="utf-16"
     )
+    gaps = frame.assign(Demand=frame.Demand.mask(frame.index % 17 == 0))
+    gaps.assign(Temperature=gaps.Temperature.mask(frame.index % 5 == 0, -200)).to_csv(
+        tmp_path / "gaps.csv", index=False
+    )
     return tmp_path
 
 
 def test_a_users_table_gives_the_clean_files_result(table):
     clean, saved = (example("adapt_head", data=table / name, out=table, **SMALL) for name in ("clean.csv", "saved.csv"))
     assert clean == saved and clean["mse"]["rls"] < clean["mse"]["frozen"]
+    gaps = example("adapt_head", data=table / "gaps.csv", missing=[-200], out=table, **SMALL)["mse"]
+    assert gaps["rls"] < min(gaps["frozen"], 2 * clean["mse"]["rls"])
     with pytest.raises(SystemExit, match="train_rows"):
         example("adapt_head", data=table / "clean.csv", out=table)
 
 
 def test_no_forecast_sees_its_label():
     import adapt_head
-    import online_forecasting
     import torch
     from streaming import gradient_forecasts
 
@@ -61,21 +66,19 @@ def test_no_forecast_sees_its_label():
     def forecasts(y):
         torch.manual_seed(0)
         x, model = torch.randn(12, 4), adapt_head.Forecaster(4, 4)
-        found = [
-            gradient_forecasts(model.head, x, y, 3, "sgd", 0.1),
-            online_forecasting.rls_forecasts(model.head, x[:, None], y[:, None], 3)[:, 0],
-        ]
+        found = gradient_forecasts(model.head, x, y, 3, "sgd", 0.1)
         replace_head(model, "head")
-        return torch.cat([*found, adapt_head.stream(model, x, y, 3, [])], 1)
+        return torch.cat([found, adapt_head.stream(model, x, y, 3, [])], 1)
 
     changed = forecasts(torch.ones(12, 1)) != forecasts(1 + (torch.arange(12.0) == 5)[:, None].float())
-    assert changed.byte().argmax(0).tolist() == [8, 8, 8]
+    assert changed.byte().argmax(0).tolist() == [8, 8]
 
 
 def test_online_forecasting(table):
     found = example(
         "online_forecasting",
-        data=table / "saved.csv",
+        data=table / "gaps.csv",
+        missing=[-200],
         splits=[250, 320, 500],
         lookback=8,
         horizons=[2],
@@ -84,7 +87,7 @@ def test_online_forecasting(table):
         seeds=[0],
         out=table,
     )
-    assert found["2"]["mse"]["rls"] < found["2"]["mse"]["frozen"]
+    assert found["2"]["mse"]["adapter"] < found["2"]["mse"]["frozen"]
 
 
 def test_class_incremental(tmp_path):

@@ -29,6 +29,12 @@ def pickles(request):
 def assert_resumes(folder, name, module):
     predictions = saved.KINDS[name][1](module, slice(saved.SAVED_AT, None))
     tolerance = 1e-4 if name in ("float32", "head", "ensemble_head") else 1e-9
+    if "ensemble" in name:  # Their mix has been corrected. The candidates must still be where they would have been.
+        again, tolerance = saved.KINDS[name][0](), 0.02
+        saved.KINDS[name][1](again, slice(None))
+        torch.testing.assert_close(
+            *(next(e for e in m.modules() if isinstance(e, t.RLS)).theta for m in (module, again))
+        )
     torch.testing.assert_close(predictions, EXPECTED[folder]["resumed"][name], atol=tolerance, rtol=0)
 
 
@@ -69,7 +75,13 @@ def test_results_states_and_callbacks_unpickle(pickles):
 
 def test_the_program_gives_the_same_results():
     found, expected = program.results(), dict(EXPECTED[FIRST]["program"])
-    torch.testing.assert_close(found, EXPECTED[SECOND]["program"], atol=1e-7, rtol=1e-7)
+    second = dict(EXPECTED[SECOND]["program"])
+    for results in (expected, second):  # These come from an ensemble's mix, which has been corrected.
+        mixed, results["heads"] = (7, 8, 9, 10, 11, 17, 18), list(results["heads"])
+        for i in mixed:
+            torch.testing.assert_close(found["heads"][i], results["heads"][i], atol=0.05, rtol=0)
+            results["heads"][i] = found["heads"][i]
+    torch.testing.assert_close(found, second, atol=1e-7, rtol=1e-7)
     # That release's Huber trusted a lone first row. Leaving it out moves the errors for as long as it is remembered.
     huber = 14
     assert (found["parts"].pop(huber) - expected["parts"][huber]).abs().max() < 0.2

@@ -44,5 +44,6 @@ class Call(NamedTuple):
         if stream.penalty is not None and stream.penalty.ndim == 2:
             tensors |= {"ridge": stream.penalty, "penalty": None}
         kind = "mixed" if stream.gamma is not None else None if stream.linear is None else "quadratic"
-        feed = Feed(share, routed, extra.layout if isinstance(extra, DelayLine) else None, isinstance(extra, Mixture))
+        lags = extra.layout if isinstance(extra, DelayLine) else None
+        feed = Feed(share, routed, lags, extra.weighing if isinstance(extra, Mixture) else None)
         return cls(columns if routed else steps, rows, kind, feed, [tensors.get(name) for name in ADDRESSES])

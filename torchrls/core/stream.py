@@ -12,6 +12,7 @@ from ..tensors.allocation import allocate
 from .capacity import check_room
 from .method import Method
 from .state import State, fit_of
+from .weighing import Weighing
 
 
 class Step(NamedTuple):
@@ -49,9 +50,13 @@ class DelayLine(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """The losses (B, K) of each ensemble's candidates, and room for the results of their mix."""
+    """An ensemble's state, any frozen layer that it falls back on, and room for the results of its mix."""
 
+    weighing: Weighing
     loss: Tensor
+    scales: Tensor
+    layer: Tensor | None  # (n, m)
+    layer_bias: Tensor | None
     mixed: Tensor  # (T, B, p, m)
     mixed_error: Tensor
     mixed_rate: Tensor  # (T, B)

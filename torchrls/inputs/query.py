@@ -38,13 +38,13 @@ class Query:
         copied = [name for name in names if name in self.state] if self.rows.requires_grad and not exporting() else []
         return self.state | {name: self.state[name].clone() for name in copied}
 
-    def _shaped(self, result: Tensor) -> Tensor:
+    def shaped(self, result: Tensor) -> Tensor:
         result = result.reshape((*self.x.shape[:-1], *self.method.outputs))
         return sent(result if result.dtype is self.dtype else result.to(self.dtype), self.asked_from)
 
     def mean(self) -> Tensor:
         with full_precision(self.rows):
-            return self._shaped(predict(self.rows, self._kept("theta")["theta"], self.state.get("means")))
+            return self.shaped(predict(self.rows, self._kept("theta")["theta"], self.state.get("means")))
 
     def _per_row(self, value: Any, name: str) -> Tensor:
         given = as_real(value, name, self.x.device).to(self.method.dtype)
@@ -64,7 +64,7 @@ class Query:
             fresh = fresh_variance(self.state, self.rows, weight, elapsed)
             found = quick and quick(self.rows, fresh)
             found = found or moments(self.method, self._kept("theta", "P", "factor"), self.rows, fresh)
-        mean, scale = map(self._shaped, found)
+        mean, scale = map(self.shaped, found)
         if weight is not None or self.dtype is not self.method.dtype:  # Either could have made it zero.
             scale = scale.clamp(min=torch.finfo(self.dtype).tiny)
         return Normal(mean, scale, validate_args=False)

@@ -56,6 +56,12 @@ LABELS_ON_LOGITS = (
     "the training. Pass likelihood='softmax' or 'bernoulli' to keep them, or likelihood='gaussian' if you mean it."
 )
 
+NOT_CONSECUTIVE = (
+    "This context does not follow the last one by one step, so its newest row is the wrong label for past forecasts. "
+    "Call update once for each time step, in the same units, and call the adapter itself for any other forecast. To "
+    "start on another series, call reset()."
+)
+
 NOT_CALIBRATED = (
     "This head holds no rows with class labels to fit a temperature to, so these probabilities are not calibrated. "
     "Give it some labels first."

@@ -1,14 +1,17 @@
 """Brings the fields of an earlier format up to this one. tests/release holds a state of each.
 
 Format 2 adds two columns to `counts`, adds fields that start at zero, and saves `rate`. Format 3 adds `seal`, and a
-head saves its `weight` and `bias`, which it does not need in order to load.
+head saves its `weight` and `bias`, which it does not need in order to load. An ensemble gains `scales`, and as a head a
+loss for its frozen layer.
 """
 
 import torch
+from torch import Tensor
 
 from ..core.method import Method
 from ..core.seal import seal_of
 from ..core.state import Count, State, shapes
+from ..core.weighing import BEHIND, capped
 
 FORMAT_VERSION = 3
 _NEW_IN_2 = ("repeats", "held", "reach", "anchor")
@@ -25,6 +28,14 @@ def migrated(method: Method, fields: State) -> State:
     if "steps" in fields and "seal" not in fields:
         new["seal"] = seal_of(fields["steps"].long(), method.dtype)
     return new
+
+
+def migrated_mix(loss: Tensor, has_layer: bool, classifies: bool) -> State:
+    """An ensemble's state from its losses alone. A frozen layer starts far enough behind to have no weight."""
+    least = loss.amin(-1, True)
+    loss = torch.cat([loss, BEHIND * least], -1) if has_layer else loss
+    # The scales start high, where they change nothing, and find their level.
+    return {"loss": loss if classifies else capped(loss), "scales": torch.cat([least, least, (least > 0) * 1e9], -1)}
 
 
 def _from_format_1(method: Method, fields: State) -> State:

@@ -27,7 +27,7 @@ def scratch_entries(spec: Spec, given: Arguments) -> Value | int:
     """What a step's rows need, if that depends on the call."""
     rows, width = given["rows"], _width(spec)
     extra = rows * (2 * rows + width) if spec.rows == "mixed" else rows * spec.n * (spec.drift == "Directional")
-    return 0 if spec.one_row else (rows + given["slot_rows"]) * width + extra  # A mix needs less, once these are done.
+    return 0 if spec.one_row else (rows + given["slot_rows"]) * width + extra
 
 
 class Data:

@@ -7,6 +7,7 @@ from ...core.limits import Limits
 from ...core.method import DEFAULT_P0, Method
 from ...core.state import Count, State
 from ...core.stream import LagLayout
+from ...core.weighing import Weighing
 from ...forgetting import Directional, FTest, RandomWalk, RMSRatio, TwoWindows
 from ...regularization import Fading, RankOneFading
 from ...resetting import CyclicResetting, ExponentialResetting
@@ -37,7 +38,7 @@ SIZES = ("table", "steps", "size", "rows", "share", "slot_rows", "team")
 ADDRESSES = (
     *("x", "y", "prediction", "error", "forgetting", "weight", "mask", "index", "lags", "known"),
     *("rate", "ridge", "penalty", "center", "linear", "elapsed", "theta", "P"),
-    *("loss", "mixed", "mixed_error", "mixed_rate"),
+    *("loss", "scales", "layer", "layer_bias", "mixed", "mixed_error", "mixed_rate"),
 )
 ARGUMENTS = SIZES + ADDRESSES
 REVIEW = 1 << len(Count)  # A flag: `core.review` is due, and may find something.
@@ -56,10 +57,18 @@ class CenterSpec(NamedTuple):
 
 
 class MixSpec(NamedTuple):
-    candidates: int
+    weighing: Weighing
+    n: int
     m: int
     one_row: bool
-    largest: float
+    likelihood: str | None
+    eps: float
+
+    @classmethod
+    def of(cls, weighing: Weighing, method: Method, one_row: bool) -> "MixSpec":
+        """Only a frozen layer needs to know of the features and the likelihood."""
+        n, likelihood = (0, None) if weighing.frozen is None else (method.n, _name(method.likelihood))
+        return cls(weighing, n, method.m, one_row, likelihood, method.limits.eps)
 
 
 class Feed(NamedTuple):
@@ -68,7 +77,7 @@ class Feed(NamedTuple):
     share: int = 1  # Each run of this many reads the same column.
     routed: bool = False  # An index names the estimator of each column.
     lags: LagLayout | None = None  # The rows are made from a delay line.
-    mixes: bool = False  # Each run of `share` is an ensemble's candidates, which are mixed after the last step.
+    mixes: Weighing | None = None  # Each run of `share` is an ensemble's candidates, to be mixed after the last step.
 
 
 class Spec(NamedTuple):
@@ -150,7 +159,7 @@ def make_spec(method: Method, state: State, rows: str, block: int, feed: Feed, o
         shared=feed.share > 1,
         routed=feed.routed,
         lags=feed.lags,
-        mix=MixSpec(feed.share, method.m, rows == "one", method.limits.largest) if feed.mixes else None,
+        mix=feed.mixes and MixSpec.of(feed.mixes, method, rows == "one"),
         writes_rate=feed.routed or method.rule is not None or on_gpu,
         form=method.form,
         limits=method.limits,

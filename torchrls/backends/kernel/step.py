@@ -40,7 +40,7 @@ def write(spec: Spec, given: Arguments, task: Task) -> None:
             close()
     if spec.mix is not None:
         barrier()
-        count = spec.mix.candidates
+        count = spec.mix.weighing.candidates
         rates = Records.at(table_entry(given["table"], 2 * FIELDS.index("rate")), task.first, 0)
         with when(task.first % count == 0):
             mix(spec.mix, given | {"size": given["size"] // count}, task._replace(first=task.first // count), rates)

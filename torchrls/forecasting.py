@@ -1,0 +1,257 @@
+"""Corrects any frozen forecaster online, from nothing but its inputs and outputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .checks.settings import whole
+from .checks.warning import warn
+from .core import evidence
+from .core.capacity import check_room
+from .estimator import RLS
+from .inputs.options import as_mask
+from .inputs.windows import Windows, as_windows
+from .resetting import CyclicResetting
+from .runtime.checkpoints import Saved
+from .runtime.columns import check_columns
+from .runtime.messages import NOT_CONSECUTIVE
+from .runtime.ranks import keep_buffers_local
+from .tensors.branchless import pick, ratio
+from .tensors.compact import Diagonals
+from .tensors.contexts import fork_safe, full_precision, uninterrupted
+from .tensors.devices import sent
+from .tensors.tracing import readable
+
+PRIORS = (1e-4, 1e-2, 1.0, 0.03)  # P0 of each regression. Only the last forgets.
+FORGETTING = 0.998
+CLIP = 8.0  # Values and corrections are cut to this many spreads from the last value.
+SWING = 4.0  # A context's spread is kept within this factor of its usual one, which a spike barely moves.
+SLICE = 2**22  # Numbers that a few steps may hold at once.
+
+
+class ForecastAdapter(Saved):
+    """Learns to correct a frozen forecaster, and leaves its forecasts alone until corrections have proved themselves.
+
+    Call `update` once for each time step. Its labels are the newest rows of the contexts that follow, so it cannot look
+    ahead. Values may be in any units, and NaN marks a gap.
+
+    >>> adapter = ForecastAdapter(lookback=4, horizon=1, channels=1)
+    >>> contexts = torch.arange(300.0).unfold(0, 4, 1)[..., None]  # A series that rises by 1 a step,
+    >>> corrected = adapter.run(contexts, contexts[:, -1:])  # and a forecaster that repeats the last value.
+    >>> round((corrected[-1] - contexts[-1, -1]).item())
+    1
+
+    Args:
+        lookback: The rows in a context, at least 2.
+        horizon: The rows in a forecast.
+        channels: The columns of both. They share the regressions.
+        batch_shape: The shape of a fleet of independent adapters.
+        device: Where the state lives.
+        dtype: The state's, float64 or float32.
+
+    Attributes:
+        estimator: The `RLS` that holds the regressions, along its last batch axis.
+    """
+
+    # The first four hold the latest `horizon` steps, oldest first: (*batch, horizon, channels, ...).
+    rows: Tensor  # What each step's regressions were given.
+    frames: Tensor  # Its last value and its spread, and that over the usual spread.
+    proposals: Tensor  # The correction from each regression, and then that to the last value.
+    labels: Tensor  # Its context's newest row, and whether that was known.
+    spread: Tensor  # (*batch, channels, 2): the discounted sum of the spreads' logarithms, and their number.
+    record: Tensor  # (*batch, channels, ...): see `core/evidence.py`.
+    _warned = False
+
+    def __init__(
+        self,
+        lookback: int,
+        horizon: int,
+        channels: int,
+        *,
+        batch_shape: Sequence[int] = (),
+        device: torch.device | str | None = None,
+        dtype: torch.dtype = torch.float64,
+    ) -> None:
+        super().__init__()
+        self.lookback, self.horizon = whole(lookback, "lookback", 2), whole(horizon, "horizon")
+        self.channels, n, count = whole(channels, "channels"), lookback + horizon, len(PRIORS)
+        outer = (batch_shape,) if isinstance(batch_shape, int) else tuple(batch_shape)
+        batch = (*(whole(size, "each size in batch_shape", 0) for size in outer), count)
+        with torch.device("cpu"):
+            # Resetting keeps the ridge, which the forecast needs: it is often a linear function of the context.
+            rates = torch.tensor([1.0] * (count - 1) + [max(FORGETTING, 0.01 ** (1 / n))], dtype=torch.float64)
+            priors = Diagonals(torch.tensor(PRIORS, dtype=torch.float64)[:, None].expand(*batch, n))
+        options: dict[str, Any] = {"P0": priors, "forgetting": rates.expand(batch), "resetting": CyclicResetting()}
+        self.estimator = RLS(n, horizon, batch_shape=batch, sync=False, device=device, dtype=dtype, **options)
+        self._settings = {name: str(getattr(self, name)) for name in ("lookback", "horizon", "channels")}
+        tails = {"rows": (n,), "frames": (3,), "proposals": (count + 1, horizon), "labels": (2,)}
+        shapes = {name: (horizon, channels, *tail) for name, tail in tails.items()}
+        shapes |= {"spread": (channels, 2), "record": (channels, evidence.width(count + 1))}
+        like, size = self.estimator.theta, self.estimator.method.size // count
+        needed = 3 * size * sum(torch.Size(shape).numel() for shape in shapes.values()) * like.itemsize
+        check_room(needed, like.device, "This adapter", "Split the channels between several, or shorten the horizon.")
+        for name, shape in shapes.items():
+            self._put(name, like.new_zeros(*outer, *shape))
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.estimator.batch_shape[:-1]
+
+    @property
+    def trust(self) -> Tensor:
+        """(*batch, channels): from 0, where the frozen forecast is returned as it is, to 1 for a full correction."""
+        return evidence.shares(self.record, self.horizon).sum(-1)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={text}" for name, text in self._settings.items())
+
+    def forward(self, context: Any, forecast: Any) -> Tensor:
+        """The corrected forecast, for arguments as in `update`. Nothing is learned."""
+        given = self._read(context, forecast, False)
+        with full_precision(self.record), fork_safe():
+            rows, frames = self._describe(given.contexts, given.forecasts, self.spread[None])
+            proposals = self._propose(rows, self.estimator.theta[None])
+            return self._corrected(given, self._correction(proposals, frames, self.record[None]), forecast)
+
+    def update(self, context: Any, forecast: Any) -> Tensor:
+        """Learn from the context's newest row, and return the corrected forecast.
+
+        Args:
+            context: (*batch, lookback, channels), oldest row first, and one step on from the last call's.
+            forecast: (*batch, horizon, channels): what the frozen model makes of this context.
+        """
+        return self._call(context, forecast, False)
+
+    def run(self, contexts: Any, forecasts: Any) -> Tensor:
+        """T calls of `update` at once. Both arguments, and the result, gain a leading time axis."""
+        return self._call(contexts, forecasts, True)
+
+    def _read(self, context: Any, forecast: Any, timed: bool) -> Windows:
+        if not torch.compiler.is_compiling():
+            keep_buffers_local(self)
+        check_columns(self._columns, context=context, forecast=forecast)
+        sizes = self.lookback, self.horizon, self.channels
+        return as_windows(context, forecast, timed, tuple(self.batch_shape), *sizes, self._device)
+
+    def _call(self, context: Any, forecast: Any, timed: bool) -> Tensor:
+        given, theta = self._read(context, forecast, timed), self.estimator.theta
+        corrections = theta.new_empty(given.forecasts.shape)
+        length = max(1, min(256, SLICE // max(1, theta.numel() + 4 * self.proposals.numel() // self.horizon)))
+        with torch.no_grad(), full_precision(theta), fork_safe():
+            for start in range(0, len(corrections) if corrections.numel() else 0, length):
+                time = slice(start, start + length)
+                with uninterrupted():
+                    corrections[time] = self._advance(given.contexts[time], given.forecasts[time])
+        self._learned_from(check_columns(self._columns, context=context, forecast=forecast))
+        return self._corrected(given, corrections, forecast)
+
+    def _corrected(self, given: Windows, corrections: Tensor, forecast: Any) -> Tensor:
+        result = given.original + corrections.mT.reshape(given.original.shape).to(given.original.dtype)
+        return sent(result, forecast.device if isinstance(forecast, Tensor) else None)
+
+    def _advance(self, contexts: Tensor, forecasts: Tensor) -> Tensor:
+        """The corrections for a few steps. All are (T, *batch, channels, ...)."""
+        contexts, steps, horizon = contexts.to(self.record.dtype), len(contexts), self.horizon
+        spreads = _spread_of(contexts)
+        logarithms = torch.stack([torch.where(spreads > 0, spreads.log(), 0), (spreads > 0).to(spreads.dtype)], -1)
+        usual = evidence.running_sums(logarithms, self.spread, evidence.MEMORY)
+        new_rows, new_frames = self._describe(contexts, forecasts, usual)
+        newest = contexts[..., -1]
+        new_labels = torch.stack([newest.nan_to_num(0, 0, 0), newest.isfinite().to(newest.dtype)], -1)
+        rows, frames, labels = map(self._after, ("rows", "frames", "labels"), (new_rows, new_frames, new_labels))
+        self._check_consecutive(contexts, labels[horizon - 1 : -1])
+
+        # Each step completes the targets of the forecast that was made `horizon` steps before it.
+        targets = labels[1:].unfold(0, horizon, 1).mT
+        errors, known = _errors(targets, frames[:steps, ..., None, :], rows[:steps, ..., -1 - horizon : -1])
+        x, y, weight = (self._for_each(part) for part in (rows[:steps], errors, known.mean(-1, True)))
+        thetas = self.estimator.run(x, y, weight=weight[..., 0], record="theta").theta
+        assert thetas is not None
+        new_proposals = self._propose(new_rows, thetas)
+        proposals = self._after("proposals", new_proposals)
+
+        # Each label scores one entry from each of the last `horizon` forecasts.
+        ahead = torch.arange(horizon, device=rows.device)
+        made = torch.arange(steps, device=rows.device)[:, None] + (horizon - 1 - ahead)
+        frames_then, frozen = frames[made].movedim(1, -2), rows[made, ..., ahead - 1 - horizon].movedim(1, -1)
+        errors, known = _errors(new_labels[..., None, :], frames_then, frozen)
+        size = frames_then[..., 2] * known
+        scored = proposals[made, ..., ahead].movedim(1, -1) * size[..., None, :]
+        records = evidence.records(self.record, scored, errors * size)
+
+        for name, line in (("rows", rows), ("frames", frames), ("labels", labels), ("proposals", proposals)):
+            self.get_buffer(name).copy_(line[steps:].movedim(0, len(self.batch_shape)))
+        self.spread.copy_(usual[-1])
+        self.record.copy_(records[-1])
+        return self._correction(new_proposals, new_frames, records)
+
+    def _after(self, name: str, new: Tensor) -> Tensor:
+        """A buffer's steps and then the new ones, time first."""
+        return torch.cat([self.get_buffer(name).movedim(len(self.batch_shape), 0), new])
+
+    def _for_each(self, rows: Tensor) -> Tensor:
+        """The same (T, *batch, channels, ...) for every regression."""
+        return rows.unsqueeze(-3).expand(*rows.shape[:-2], len(PRIORS), -1, -1)
+
+    def _describe(self, contexts: Tensor, forecasts: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows and the frames. A step with no value to go by, or with a gap in its forecast, gets no spread."""
+        contexts, forecasts = contexts.to(usual.dtype), forecasts.to(usual.dtype)
+        positions = torch.arange(self.lookback, device=usual.device)
+        filled = contexts.gather(-1, (positions * contexts.isfinite()).cummax(-1).values)
+        last, typical = filled[..., -1:], (usual[..., :1] / usual[..., 1:]).exp()
+        usable = last.isfinite() & forecasts.isfinite().all(-1, True) & (usual[..., 1:] > 0)
+        relative = (_spread_of(contexts)[..., None] / typical).clamp(1 / SWING, SWING)
+        frames = torch.where(usable, torch.cat([last, relative * typical, relative], -1), 0)
+        values = ratio(torch.cat([filled[..., :-1], forecasts], -1) - last, frames[..., 1:2])
+        return torch.cat([values.nan_to_num(0, 0, 0).clamp(-CLIP, CLIP), usable.to(values.dtype)], -1), frames
+
+    def _propose(self, rows: Tensor, thetas: Tensor) -> Tensor:
+        """(T, *batch, channels, proposals, horizon), in spreads."""
+        fitted = (rows.unsqueeze(-3) @ thetas).movedim(-3, -2).clamp(-CLIP, CLIP)
+        return torch.cat([fitted, -rows[..., None, -1 - self.horizon : -1]], -2)
+
+    def _correction(self, proposals: Tensor, frames: Tensor, records: Tensor) -> Tensor:
+        return (evidence.shares(records, self.horizon)[..., None] * proposals).sum(-2) * frames[..., 1:2]
+
+    def _check_consecutive(self, contexts: Tensor, labels: Tensor) -> None:
+        if not self._warned and readable(contexts):
+            value, known = labels.unbind(-1)
+            slack = 0.1 * _spread_of(contexts) + 1e-6 * value.abs()
+            if (((contexts[..., -2] - value).abs() > slack) & (known > 0)).any():
+                self._warned = True
+                warn(NOT_CONSECUTIVE)
+
+    def reset(self, mask: Any = None) -> None:
+        """Return every adapter, or those that `mask` (*batch) marks, to its first state."""
+        where = None if mask is None else as_mask(mask, tuple(self.batch_shape), self._device)
+        self.estimator.reset(None if where is None else where[..., None].expand(self.estimator.batch_shape))
+        for buffer in self.own_buffers().values():
+            buffer.zero_() if where is None else buffer.copy_(pick(~where, buffer, 0))
+        if mask is None:
+            self._columns, self._warned = {}, False
+
+    def start_afresh(self) -> None:
+        self.estimator.start_afresh()
+        self.reset()
+
+    def _set_forgetting(self, value: Any) -> None:
+        raise AttributeError("An adapter has no forgetting factor to set. It weighs several memories by itself.")
+
+    def _accept(self, saved: dict[str, Tensor]) -> dict[str, tuple[int, ...]]:
+        return {name: tuple(buffer.shape) for name, buffer in self.own_buffers().items()}
+
+
+def _spread_of(contexts: Tensor) -> Tensor:
+    """The standard deviation of each channel's known values, or zero."""
+    offsets = torch.where(contexts.isfinite(), contexts, torch.nan)
+    offsets = offsets - offsets.nan_to_num(-torch.inf).amax(-1, True)  # A constant then gives exact zeros.
+    return (offsets - offsets.nanmean(-1, True)).square().nanmean(-1).sqrt().nan_to_num(0, 0, 0)
+
+
+def _errors(labels: Tensor, frames: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+    """The frozen forecasts' errors, in spreads, and 1 where they are known."""
+    (value, known), (last, spread, _) = labels.unbind(-1), frames.unbind(-1)
+    known = known * (spread > 0)
+    return (ratio(value - last, spread).clamp(-CLIP, CLIP) - frozen) * known, known
