@@ -88,7 +88,7 @@ def _with_gaps(frame, missing):
         for code in {column.min(), column.max()} - {0}:
             rest, count = column[column != code].dropna(), (column == code).sum()
             apart = rest.nunique() > 4 and (rest - code).abs().min() > 2 * (rest.max() - rest.min())
-            if apart and count > 1:
+            if apart and (count > 1 or re.fullmatch(r"-?9{3,}(\.9*)?", f"{code:g}")):
                 print(
                     f"Warning: {name!r} is {code:g} in {count} rows, and otherwise lies in {rest.min():g} to "
                     f'{rest.max():g}. If that marks a missing value, pass --missing "[{code:g}]".'

@@ -113,3 +113,21 @@ def test_a_step_reads_nothing_from_a_device():
     with Operations() as operations:
         assert adapter.update(context, forecast).shape == (3, 2)
     assert operations.calls and not READS & {*operations.names}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["events", "steps", "growth", "shift"])
+def test_it_does_not_undo_what_the_frozen_model_knows(kind, seed):
+    noise, other, time = *randn(2, 1200, seed=40 + seed), torch.arange(1200.0)
+    if kind == "events":  # It is told of them in advance.
+        frozen = 100 + 200.0 * (other > 2)
+        values = frozen + torch.from_numpy(lfilter([1], [1, -0.8], noise))
+    elif kind == "shift":
+        values = noise + 50 * (time > 700)
+        frozen = torch.from_numpy(lfilter([0, 0.3], [1, -0.7], values))
+    else:
+        values = (noise * (other > 2)).cumsum(0) if kind == "steps" else (time / 100 + 0.02 * noise).exp()
+        frozen = values + 0.01 * values.std() * randn(1200, seed=seed)
+    contexts, _, targets = problem(values[:, None], 24, 1)
+    frozen = frozen[24:, None, None].double()
+    assert ratio(ForecastAdapter(24, 1, 1).run(contexts, frozen), frozen, targets) < 1.02

@@ -28,6 +28,7 @@ PRIORS = (1e-4, 1e-2, 1.0, 0.03)  # P0 of each regression. Only the last forgets
 FORGETTING = 0.998
 CLIP = 8.0  # Values and corrections are cut to this many spreads from the last value.
 SWING = 4.0  # A context's spread is kept within this factor of its usual one, which a spike barely moves.
+RECENT = 0.95  # The discount in its recent one. A spread that is SWING times that is a shock, and is not corrected.
 SLICE = 2**22  # Numbers that a few steps may hold at once.
 
 
@@ -55,12 +56,14 @@ class ForecastAdapter(Saved):
         estimator: The `RLS` that holds the regressions, along its last batch axis.
     """
 
-    # The first four hold the latest `horizon` steps, oldest first: (*batch, horizon, channels, ...).
+    # The first five hold the latest `horizon` steps, oldest first: (*batch, horizon, channels, ...).
     rows: Tensor  # What each step's regressions were given.
-    frames: Tensor  # Its last value and its spread, and that over the usual spread.
+    forecasts: Tensor  # Its frozen forecast.
+    frames: Tensor  # Its spread, and that in the record's unit.
     proposals: Tensor  # The correction from each regression, and then that to the last value.
     labels: Tensor  # Its context's newest row, and whether that was known.
-    spread: Tensor  # (*batch, channels, 2): the discounted sum of the spreads' logarithms, and their number.
+    spread: Tensor  # (*batch, channels, 4): the sum of the spreads' logarithms and their number, at two discounts.
+    unit: Tensor  # (*batch, channels, 1): the first spread that was known. The record is kept in multiples of it.
     record: Tensor  # (*batch, channels, ...): see `core/evidence.py`.
     _warned = False
 
@@ -86,9 +89,15 @@ class ForecastAdapter(Saved):
         options: dict[str, Any] = {"P0": priors, "forgetting": rates.expand(batch), "resetting": CyclicResetting()}
         self.estimator = RLS(n, horizon, batch_shape=batch, sync=False, device=device, dtype=dtype, **options)
         self._settings = {name: str(getattr(self, name)) for name in ("lookback", "horizon", "channels")}
-        tails = {"rows": (n,), "frames": (3,), "proposals": (count + 1, horizon), "labels": (2,)}
+        tails = {
+            "rows": (n,),
+            "forecasts": (horizon,),
+            "frames": (2,),
+            "proposals": (count + 1, horizon),
+            "labels": (2,),
+        }
         shapes = {name: (horizon, channels, *tail) for name, tail in tails.items()}
-        shapes |= {"spread": (channels, 2), "record": (channels, evidence.width(count + 1))}
+        shapes |= {"spread": (channels, 4), "unit": (channels, 1), "record": (channels, evidence.width(count + 1))}
         like, size = self.estimator.theta, self.estimator.method.size // count
         needed = 3 * size * sum(torch.Size(shape).numel() for shape in shapes.values()) * like.itemsize
         check_room(needed, like.device, "This adapter", "Split the channels between several, or shorten the horizon.")
@@ -111,8 +120,8 @@ class ForecastAdapter(Saved):
         """The corrected forecast, for arguments as in `update`. Nothing is learned."""
         given = self._read(context, forecast, False)
         with full_precision(self.record), fork_safe():
-            rows, frames = self._describe(given.contexts, given.forecasts, self.spread[None])
-            proposals = self._propose(rows, self.estimator.theta[None])
+            rows, frames = self._describe(given.contexts, given.forecasts, self.spread[None], self.unit)
+            proposals = self._propose(rows, frames, self.estimator.theta[None], self.record[None])
             return self._corrected(given, self._correction(proposals, frames, self.record[None]), forecast)
 
     def update(self, context: Any, forecast: Any) -> Tensor:
@@ -156,36 +165,38 @@ class ForecastAdapter(Saved):
         contexts, steps, horizon = contexts.to(self.record.dtype), len(contexts), self.horizon
         spreads = _spread_of(contexts)
         logarithms = torch.stack([torch.where(spreads > 0, spreads.log(), 0), (spreads > 0).to(spreads.dtype)], -1)
-        usual = evidence.running_sums(logarithms, self.spread, evidence.MEMORY)
-        new_rows, new_frames = self._describe(contexts, forecasts, usual)
+        sums = zip(self.spread.chunk(2, -1), (evidence.MEMORY, RECENT))
+        usual = torch.cat([evidence.running_sums(logarithms, before, rate) for before, rate in sums], -1)
+        first = spreads.gather(0, (spreads > 0).byte().argmax(0, True))[0, ..., None]
+        self.unit.copy_(torch.where(self.unit > 0, self.unit, first))
         newest = contexts[..., -1]
-        new_labels = torch.stack([newest.nan_to_num(0, 0, 0), newest.isfinite().to(newest.dtype)], -1)
-        rows, frames, labels = map(self._after, ("rows", "frames", "labels"), (new_rows, new_frames, new_labels))
+        new = dict(zip(("rows", "frames"), self._describe(contexts, forecasts, usual, self.unit)))
+        new["forecasts"] = forecasts.to(newest.dtype).nan_to_num(0, 0, 0)
+        new["labels"] = torch.stack([newest.nan_to_num(0, 0, 0), newest.isfinite().to(newest.dtype)], -1)
+        lines = {name: self._after(name, value) for name, value in new.items()}
+        rows, frames, frozen, labels = lines.values()
         self._check_consecutive(contexts, labels[horizon - 1 : -1])
 
         # Each step completes the targets of the forecast that was made `horizon` steps before it.
-        targets = labels[1:].unfold(0, horizon, 1).mT
-        errors, known = _errors(targets, frames[:steps, ..., None, :], rows[:steps, ..., -1 - horizon : -1])
-        x, y, weight = (self._for_each(part) for part in (rows[:steps], errors, known.mean(-1, True)))
-        thetas = self.estimator.run(x, y, weight=weight[..., 0], record="theta").theta
-        assert thetas is not None
-        new_proposals = self._propose(new_rows, thetas)
-        proposals = self._after("proposals", new_proposals)
+        errors, known = _errors(labels[1:].unfold(0, horizon, 1).mT, frozen[:steps], frames[:steps, ..., :1])
+        x, y, weight = map(self._for_each, (rows[:steps], errors, known.mean(-1, True)))
+        thetas: Any = self.estimator.run(x, y, weight=weight[..., 0], record="theta").theta
 
         # Each label scores one entry from each of the last `horizon` forecasts.
         ahead = torch.arange(horizon, device=rows.device)
         made = torch.arange(steps, device=rows.device)[:, None] + (horizon - 1 - ahead)
-        frames_then, frozen = frames[made].movedim(1, -2), rows[made, ..., ahead - 1 - horizon].movedim(1, -1)
-        errors, known = _errors(new_labels[..., None, :], frames_then, frozen)
-        size = frames_then[..., 2] * known
-        scored = proposals[made, ..., ahead].movedim(1, -1) * size[..., None, :]
+        spread_then, size = frames[made].movedim(1, -2).unbind(-1)
+        errors, known = _errors(new["labels"][..., None, :], frozen[made, ..., ahead].movedim(1, -1), spread_then)
+        proposals = self._propose(new["rows"], new["frames"], thetas, evidence.totals(self.record, errors * size))
+        lines["proposals"] = self._after("proposals", proposals)
+        scored = lines["proposals"][made, ..., ahead].movedim(1, -1) * (size * known)[..., None, :]
         records = evidence.records(self.record, scored, errors * size)
 
-        for name, line in (("rows", rows), ("frames", frames), ("labels", labels), ("proposals", proposals)):
+        for name, line in lines.items():
             self.get_buffer(name).copy_(line[steps:].movedim(0, len(self.batch_shape)))
         self.spread.copy_(usual[-1])
         self.record.copy_(records[-1])
-        return self._correction(new_proposals, new_frames, records)
+        return self._correction(proposals, new["frames"], records)
 
     def _after(self, name: str, new: Tensor) -> Tensor:
         """A buffer's steps and then the new ones, time first."""
@@ -195,25 +206,28 @@ class ForecastAdapter(Saved):
         """The same (T, *batch, channels, ...) for every regression."""
         return rows.unsqueeze(-3).expand(*rows.shape[:-2], len(PRIORS), -1, -1)
 
-    def _describe(self, contexts: Tensor, forecasts: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
-        """The rows and the frames. A step with no value to go by, or with a gap in its forecast, gets no spread."""
+    def _describe(self, contexts: Tensor, forecasts: Tensor, usual: Tensor, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows and the frames. A step gets no spread if it has no values, a gap in its forecast, or a shock."""
         contexts, forecasts = contexts.to(usual.dtype), forecasts.to(usual.dtype)
         positions = torch.arange(self.lookback, device=usual.device)
         filled = contexts.gather(-1, (positions * contexts.isfinite()).cummax(-1).values)
-        last, typical = filled[..., -1:], (usual[..., :1] / usual[..., 1:]).exp()
-        usable = last.isfinite() & forecasts.isfinite().all(-1, True) & (usual[..., 1:] > 0)
-        relative = (_spread_of(contexts)[..., None] / typical).clamp(1 / SWING, SWING)
-        frames = torch.where(usable, torch.cat([last, relative * typical, relative], -1), 0)
-        values = ratio(torch.cat([filled[..., :-1], forecasts], -1) - last, frames[..., 1:2])
+        last, spread = filled[..., -1:], _spread_of(contexts)[..., None]
+        typical, recent = (usual[..., ::2] / usual[..., 1::2]).exp().split(1, -1)
+        usable = last.isfinite() & forecasts.isfinite().all(-1, True) & typical.isfinite() & ~(spread > SWING * recent)
+        spread = spread.clamp(typical / SWING, typical * SWING)
+        most = self.estimator.method.limits.largest**0.2  # The record holds fourth powers.
+        frames = torch.where(usable, torch.cat([spread, (spread / unit).clamp(1 / most, most)], -1), 0)
+        values = ratio(torch.cat([filled[..., :-1], forecasts], -1) - last, frames[..., :1])
         return torch.cat([values.nan_to_num(0, 0, 0).clamp(-CLIP, CLIP), usable.to(values.dtype)], -1), frames
 
-    def _propose(self, rows: Tensor, thetas: Tensor) -> Tensor:
+    def _propose(self, rows: Tensor, frames: Tensor, thetas: Tensor, records: Tensor) -> Tensor:
         """(T, *batch, channels, proposals, horizon), in spreads."""
-        fitted = (rows.unsqueeze(-3) @ thetas).movedim(-3, -2).clamp(-CLIP, CLIP)
-        return torch.cat([fitted, -rows[..., None, -1 - self.horizon : -1]], -2)
+        fitted = (rows.unsqueeze(-3) @ thetas).movedim(-3, -2)
+        most = ratio(evidence.largest_correction(records, self.horizon), frames[..., 1:]).clamp(max=CLIP)[..., None]
+        return torch.cat([fitted, -rows[..., None, -1 - self.horizon : -1]], -2).clamp(-most, most)
 
     def _correction(self, proposals: Tensor, frames: Tensor, records: Tensor) -> Tensor:
-        return (evidence.shares(records, self.horizon)[..., None] * proposals).sum(-2) * frames[..., 1:2]
+        return (evidence.shares(records, self.horizon)[..., None] * proposals).sum(-2) * frames[..., :1]
 
     def _check_consecutive(self, contexts: Tensor, labels: Tensor) -> None:
         if not self._warned and readable(contexts):
@@ -250,8 +264,8 @@ def _spread_of(contexts: Tensor) -> Tensor:
     return (offsets - offsets.nanmean(-1, True)).square().nanmean(-1).sqrt().nan_to_num(0, 0, 0)
 
 
-def _errors(labels: Tensor, frames: Tensor, frozen: Tensor) -> tuple[Tensor, Tensor]:
+def _errors(labels: Tensor, frozen: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
     """The frozen forecasts' errors, in spreads, and 1 where they are known."""
-    (value, known), (last, spread, _) = labels.unbind(-1), frames.unbind(-1)
+    value, known = labels.unbind(-1)
     known = known * (spread > 0)
-    return (ratio(value - last, spread).clamp(-CLIP, CLIP) - frozen) * known, known
+    return ratio(value - frozen, spread).clamp(-CLIP, CLIP) * known, known
