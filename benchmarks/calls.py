@@ -1,5 +1,7 @@
 """The calls that people make around `RLS.run`: a head's minibatch, predictions, ARX, routed rows and gradients."""
 
+import math
+
 import contenders as c
 import torch
 from timing import FORGETTING, P0, Contender, agree, data, duration, race, row
@@ -105,6 +107,35 @@ def arx(device):
         cost(name, target, Contender(start, work), ready, y[4:].numel())
 
 
+def noise_models(device):
+    y, u = data(516, (4096,), 2, device=device)[0].movedim(-1, 0).contiguous()
+    y[1:] += 0.8 * y[:-1].clone() + u[:-1]
+    plain = c.run(*data(516, (4096,), 8, device=device))
+    for kind, orders in ((t.sysid.ARMAX, (3, 3, 2)), (t.sysid.OE, (4, 4))):
+        model = kind(*orders, batch_shape=(4096,), P0=P0, forgetting=FORGETTING, device=device)
+        ours = Contender(model.reset, lambda _, model=model: model.run(y, u))
+        cost(f"`{kind.__name__}.run`, 4096 × n=8, cost over `RLS.run`", 4, ours, plain, y.numel(), same=False, rounds=5)
+
+
+def rolling(device):
+    """statsmodels is timed on ten of the series, since it takes them one by one."""
+    from statsmodels.regression.rolling import RollingOLS
+
+    x, y = data(1000, (1000,), 4, device=device)
+    est, some = t.RLS(4, batch_shape=(1000,), P0=math.inf, window=60, device=device), (x[:, :10].cpu(), y[:, :10].cpu())
+
+    def theirs(_):
+        fits = (RollingOLS(some[1][:, i].numpy(), some[0][:, i].numpy(), 60).fit() for i in range(10))
+        return torch.stack([torch.from_numpy(fit.bse[59:]) for fit in fits], 1)
+
+    ours = Contender(
+        est.reset, lambda _: est.run(x, y, record=("theta", "stderr")), lambda steps: steps.stderr[59:, :10]
+    )
+    own, loop = race(ours, Contender(lambda: None, theirs), rounds=3)
+    work = "Paths with standard errors, 1000 × n=4, T=1000, window 60, over `RollingOLS`"
+    row(work, 100 * loop / own, "≥", 100, detail=f"{duration(own)} against {duration(100 * loop)}")
+
+
 def routing(device):
     x, y = data(20, (1000,), 8, device=device)
     steps = list(zip(x, y))
@@ -142,4 +173,7 @@ def gradients(device):
         row(work, loop / own, "≥", 6, detail=f"{duration(own)} against {duration(loop)}")
 
 
-SECTIONS = {section.__name__: section for section in (heads, cliffs, predictions, arx, routing, gradients)}
+SECTIONS = {
+    section.__name__: section
+    for section in (heads, cliffs, predictions, arx, noise_models, rolling, routing, gradients)
+}

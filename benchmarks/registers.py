@@ -43,6 +43,7 @@ METHODS = {
     "softmax": {"likelihood": "softmax", "out_features": 3, "bias": True},
     "Bernoulli": {"likelihood": "bernoulli", "out_features": 3, "bias": True},
     "ARX": SLOW,
+    "ARMAX": SLOW,
     "ensemble": SLOW,
     "every option": {
         "bias": True,
@@ -71,6 +72,7 @@ def ptx(name, n, form, dtype):
         "ARX": Feed(lags=Structure(n // 2, n // 2, 1, 1, 1).layout),
         "ensemble": Feed(24, mixes=Weighing(24, False, (0, 1, 2), None, 1e30)),
     }
+    feeds |= {"ARMAX": Feed(lags=Structure(n - 3, 1, 1, 1, 1, nc=2).layout), "window": Feed(statistics=True)}
     spec = make_spec(est.method, est.state_fields(), "one", 0, feeds.get(name, Feed()), on_gpu=True)
     return gpu.module_for(spec, 8 * dtype.itemsize).code
 

@@ -23,7 +23,19 @@ def test_a_pages_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["estimator", "ensemble", "forecasting", "functional", "head", "merging", "sysid.lags"]
+    "name",
+    [
+        "estimator",
+        "ensemble",
+        "forecasting",
+        "functional",
+        "head",
+        "merging",
+        "sysid.lags",
+        "sysid.arx",
+        "sysid.noise_models",
+        "breaks",
+    ],
 )
 def test_docstring_examples(name):
     result = doctest.testmod(importlib.import_module(f"torchrls.{name}"))

@@ -8,7 +8,7 @@ from cases import ROOT
 
 PARTS = "center forgetting likelihood regularization resetting robust"
 LAYERS = ["tensors", "checks", PARTS, "core", "inputs", "backends", "runtime"]
-LAYERS += ["estimator ensemble functional head merging", "forecasting sysid lightning", "__init__"]
+LAYERS += ["breaks estimator ensemble functional head merging", "forecasting sysid lightning", "__init__"]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
 
 

@@ -3,11 +3,13 @@
 import torch as _torch
 
 from . import functional, sysid
+from .breaks import BreakTest, cusum, cusum_squares
 from .center import Averaged, Lagged
 from .checks.part import Part as _Part
 from .checks.warning import RLSWarning
 from .core.diagnostics import Diagnostics
 from .core.stream import Step
+from .core.summary import Summary
 from .ensemble import Ensemble
 from .estimator import RLS
 from .forecasting import ForecastAdapter
@@ -25,6 +27,7 @@ __version__ = "0.2.0"
 __all__ = [
     "RLS",
     "Averaged",
+    "BreakTest",
     "CyclicResetting",
     "Diagnostics",
     "Directional",
@@ -41,6 +44,9 @@ __all__ = [
     "RandomWalk",
     "RankOneFading",
     "Step",
+    "Summary",
+    "cusum",
+    "cusum_squares",
     "functional",
     "merge",
     "replace_head",

@@ -17,8 +17,9 @@ from .core.diagnostics import Diagnostics, bounds, diagnose
 from .core.method import DEFAULT_P0, RunOptions, make_method
 from .core.rows import intercept
 from .core.start import after_reset, check_range, initial, make_constants
-from .core.state import CONSTANTS, State, fit_of, gather, overwrite, shapes
+from .core.state import CONSTANTS, Count, State, fit_of, gather, overwrite, shapes
 from .core.stream import Step
+from .core.summary import Summary, refuse_meaningless, summarise
 from .core.uncertainty import noise_variance
 from .forgetting import Directional, Forgetting, RandomWalk
 from .inputs.options import as_index, as_mask, parse_record
@@ -275,9 +276,9 @@ class RLS(Fleet):
     ) -> Step:
         """Take T steps, with the same result as T calls of `update`. Every argument gains a leading time axis.
 
-        `record` may hold "theta" and "P", to get their values after each step.
+        `record` may hold "theta", "P", "bias", "stderr", "bias_stderr" and "residual", to get those of each step.
         """
-        names = parse_record(record)
+        names = parse_record(record, self.method, self._buffers)
         plain = forgetting is regularization is center is elapsed is None and not names and not _is_compiling()
         if plain and (path := self._short_run) and (steps := self.repeat(path, x, y, weight, mask)):
             return steps
@@ -300,7 +301,7 @@ class RLS(Fleet):
             self._learned_from(columns)
             make = short_path if index is None else routed_path
             path = make(result.binding, layout) if plain and result.binding else None
-            return returned(layout.present(method, result.step), x), path
+            return returned(layout.present(method, result.step, record), x), path
 
     def update_quadratic(
         self,
@@ -343,6 +344,21 @@ class RLS(Fleet):
             P = sent(P, self._device)
         with full_precision(self.theta):
             overwrite(state, after_reset(method, state, P), where)
+
+    def summary(self) -> Summary:
+        """The standard errors, the noise, R² and the degrees of freedom, as a regression table gives them."""
+        method, state = self.method, self.state_fields()
+        refuse_meaningless(method, state)
+        if has_values(state["counts"]) and state["counts"][:, Count.RESETS].any():
+            raise ValueError(
+                "After reset_covariance, P no longer describes the data. Use a window or forgetting instead."
+            )
+        with full_precision(self.theta):
+            stderr, *others = summarise(method, state)
+        shaped: list[Any] = [
+            None if each is None else each.reshape((*method.batch, *method.outputs)) for each in others
+        ]
+        return Summary(stderr.reshape(self.theta.shape), *shaped)  # type: ignore[union-attr]
 
     def diagnostics(self) -> Diagnostics:
         """P's spectrum and the counters. Off the CPU this waits for the device, and gives the warnings that are due."""

@@ -125,7 +125,7 @@ def update(state: State, x: Any, y: Any, **options: Any) -> tuple[State, Step]:
 
 def run(state: State, x: Any, y: Any, *, record: Sequence[str] = (), **options: Any) -> tuple[State, Step]:
     """T steps, time first, as `RLS.run` takes them."""
-    return _call(state, True, x, y, parse_record(record), options)
+    return _call(state, True, x, y, parse_record(record, state._method, state._fields), options)
 
 
 def update_quadratic(state: State, A: Any, b: Any, **options: Any) -> State:
@@ -138,7 +138,7 @@ def _call(state: State, timed: bool, x: Any, y: Any, record: tuple[str, ...], op
     method = state._method
     stream, layout = parse(method, state._fields["theta"].device, method.batch, timed, x, y, **options)
     state, steps = _advance(state, stream, record)
-    return state, returned(layout.present(method, steps), x)
+    return state, returned(layout.present(method, steps, record), x)
 
 
 def _advance(state: State, stream: Stream, record: tuple[str, ...]) -> tuple[State, Step]:

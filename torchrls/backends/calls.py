@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from ..core.delays import DelayLine
 from ..core.method import Method
 from ..core.state import State
-from ..core.stream import DelayLine, Mixture, Step, Stream
+from ..core.stream import Mixture, Step, Stream
 from .kernel.spec import ADDRESSES, FIELDS, Feed, numbers
 
 Extra = DelayLine | Mixture | Tensor | None  # What a kernel can take beside a stream. A tensor is an index.
@@ -44,6 +45,7 @@ class Call(NamedTuple):
         if stream.penalty is not None and stream.penalty.ndim == 2:
             tensors |= {"ridge": stream.penalty, "penalty": None}
         kind = "mixed" if stream.gamma is not None else None if stream.linear is None else "quadratic"
+        tensors["statistics"] = statistics = out.statistics
         lags = extra.layout if isinstance(extra, DelayLine) else None
-        feed = Feed(share, routed, lags, extra.weighing if isinstance(extra, Mixture) else None)
+        feed = Feed(share, routed, lags, extra.weighing if isinstance(extra, Mixture) else None, statistics is not None)
         return cls(columns if routed else steps, rows, kind, feed, [tensors.get(name) for name in ADDRESSES])

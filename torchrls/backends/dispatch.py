@@ -1,16 +1,18 @@
 """Picks a back end for each call, and feeds it slices short enough to interrupt."""
 
+import operator
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..core.delays import DelayLine
 from ..core.forms import Factor
 from ..core.method import Method
 from ..core.seal import seal_of
 from ..core.state import CONSTANTS, State, fit_of
-from ..core.stream import DelayLine, Mixture, Step, Stream, empty_results
+from ..core.stream import Mixture, Step, Stream, empty_results
 from ..tensors.contexts import full_precision, uninterrupted
 from ..tensors.tracing import has_address, has_values, readable, untracked
 from . import blocked, costs, gpu, lean, plan, reference
@@ -131,8 +133,7 @@ class Engine:
         steps = stream.x.shape[0]
         for start in range(0, steps, length):
             time = slice(start, start + length)
-            into: list[Any] = [None if field is None else field[time] for field in out]
-            yield stream.during(time, self.method.dtype), Step(*into)
+            yield stream.during(time, self.method.dtype), out.map(operator.itemgetter(time))
 
     def _run_kernel(
         self, backend: str, stream: Stream, out: Step, share: int, extra: DelayLine | Mixture | None = None
@@ -168,16 +169,19 @@ class Engine:
         kernels = kernels and (
             available() if readable(stream.x) else gpu.works(method, stream.x, self.backend == "kernel")
         )
+        statistics = out.statistics
         for time in range(len(stream.x)):
             call = stream.during(time, method.dtype)
-            if lean.serves(method, state, call):
+            if statistics is None and lean.serves(method, state, call):
                 lean.step(method, state, call, out.prediction[time], out.error[time])
             else:
-                fields, step = reference.step(method, state, call, kernels)
+                fields, step = reference.step(method, state, call, kernels, statistics is not None)
                 self._commit(fields)
                 out.prediction[time], out.error[time] = step.prediction, step.error
                 if method.rule is not None:
                     out.forgetting[time] = step.forgetting
+                if statistics is not None:
+                    statistics[time] = step.statistics
             if out.theta is not None:
                 out.theta[time] = state["theta"]
             if out.P is not None:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.method import Method
 from ..core.state import State, fit_of
-from ..core.stream import Step, Stream
+from ..core.stream import Step, Stream, has_statistics, joined
 from ..tensors.tracing import can_branch
 from . import adjoint, blocked, plan, reference
 
@@ -31,7 +31,7 @@ def advance(method: Method, state: State, stream: Stream, record: tuple[str, ...
             rates = state["rate"].expand(part.x.shape[:2]) if part.rate is None else part.rate
             state, steps = state | done.fields, Step(done.prediction, done.error, rates)
         history.append(steps)
-    return state, _joined(history, torch.cat)
+    return state, joined(history, torch.cat)
 
 
 def _suits_a_plan(method: Method, state: State, stream: Stream) -> bool:
@@ -44,19 +44,14 @@ def _suits_a_plan(method: Method, state: State, stream: Stream) -> bool:
 def _step_by_step(method: Method, state: State, stream: Stream, record: tuple[str, ...]) -> tuple[State, Step]:
     history = []
     for call in _taken_apart(stream, Tensor.unbind):
-        changed, step = reference.step(method, state, call)
+        changed, step = reference.step(method, state, call, statistics=has_statistics(record))
         state = state | changed
         P = fit_of(method, state).covariance() if "P" in record else None
         history.append(step._replace(theta=state["theta"] if "theta" in record else None, P=P))
-    return state, _joined(history, torch.stack)
+    return state, joined(history, torch.stack)
 
 
 def _taken_apart(stream: Stream, split: Callable[[Tensor], Sequence[Tensor]]) -> list[Stream]:
     """Splitting once spares backward a whole tensor of zeros for each piece."""
     pieces: list[Any] = [None if field is None else split(field) for field in stream]
     return [Stream(*[None if each is None else each[i] for each in pieces]) for i in range(len(pieces[0]))]  # type: ignore[arg-type]
-
-
-def _joined(steps: list[Step], join: Any) -> Step:
-    columns: list[Any] = [None if column[0] is None else join(column) for column in zip(*steps)]
-    return Step(*columns)

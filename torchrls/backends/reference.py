@@ -11,6 +11,7 @@ from ..core.method import Method
 from ..core.rows import Means, Rows, centre, discount_means, slot_discounts, toward
 from ..core.state import FORGOTTEN, Count, Gauge, State, fit_of, penalty_rows, risen, without_low
 from ..core.stream import Step, Stream
+from ..core.summary import recursive_residuals, statistics_after
 from ..core.tracking import settle_means, track_energy
 from ..forgetting import Directional
 from ..likelihood import INTERCEPT_VARIANCE
@@ -28,10 +29,13 @@ class _Outcome(NamedTuple):
     singular: Tensor  # (B,): some regularization could not be removed
 
 
-def step(method: Method, old: State, call: Stream, kernels: bool = False) -> tuple[State, Step]:
+def step(
+    method: Method, old: State, call: Stream, kernels: bool = False, statistics: bool = False
+) -> tuple[State, Step]:
     """Return the fields that one step changes, and its results. Each phase adds its fields to `new`.
 
-    With `kernels`, a classifier's loop over its rows is compiled code, through which no gradient flows.
+    With `kernels`, a classifier's loop over its rows is compiled code, through which no gradient flows. With
+    `statistics`, the results hold those too.
     """
     first, new = old, {"steps": old["steps"] + 1}
     if call.elapsed is not None:
@@ -65,7 +69,17 @@ def step(method: Method, old: State, call: Stream, kernels: bool = False) -> tup
     if method.center is not None:
         new["history"] = push(old["history"], old["steps"], new["theta"])
     new, active = _accept(method, first, call, data, rate, outcome, new)
-    return new, Step(data.prediction, data.error, rate if method.rule is None else torch.where(active, rate, 1))
+    results = Step(data.prediction, data.error, rate if method.rule is None else torch.where(active, rate, 1))
+    if not statistics:
+        return new, results
+    weight = (
+        (torch.ones_like(rate)[:, None] if call.weight is None else call.weight)
+        if call.gamma is None
+        else diagonal(call.gamma)
+    )
+    weight = torch.where(data.used & active[:, None], weight, 0)
+    residuals = recursive_residuals(method, first, pick(data.used, call.x, 0), data.error, weight)
+    return new, results.having(statistics=statistics_after(method, first | new, residuals))
 
 
 def _accept(
@@ -212,9 +226,10 @@ def _gauges(method: Method, old: State, rate: Tensor, excitation: Tensor, rows: 
     gauges = [discount * rate, prior * rate, memory * rate + 1, rate, excitation, torch.maximum(peak, excitation)]
     aged = {"gauges": torch.stack([*gauges, degrees * fading, (warmup - rows).clamp(min=0)], 1)}
     aged["noise"] = old["noise"] * fading[:, None]
+    # A prior swells the first errors. With none, a row that raises the rank adds exactly nothing, and any other counts.
     rises = {
         "gauges": pad(counted[:, None], (Gauge.DEGREES, 1)),
-        "noise": pick(counted > 0, rss.nan_to_num(0, 0, 0), 0),
+        "noise": pick((counted > 0) | method.diffuse, rss.nan_to_num(0, 0, 0), 0),
     }
     for name, rise in rises.items():
         if method.compensated:

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from ..checks.arrays import as_real, is_labelled
+from ..core.delays import DelayLine
 from ..core.method import Method
 from ..core.rows import Means
 from ..core.seal import first_is_whole
-from ..core.stream import DelayLine, Layout, Step
+from ..core.stream import Layout, Step
 from ..inputs.labels import plainly_probabilities
 from ..inputs.steps import output_dtype
 from ..tensors.allocation import allocator

@@ -14,6 +14,7 @@ OVERLAP = 0.6  # Forecasts H steps ahead count as independent once in 1 + OVERLA
 POOLED = 0.5  # The share of a channel's record that is that of all channels.
 BOLDNESS = 2.0  # A correction is taken in full once its multiple is 1 / BOLDNESS beyond doubt.
 PATIENCE = 4.0  # After this many independent forecasts, half of that is taken.
+REACH = 4.0  # No correction passes this many times the RMS error.
 SHARPNESS = 8  # Corrections are mixed in proportion to this power of what they have gained.
 
 
@@ -32,9 +33,20 @@ def running_sums(added: Tensor, before: Tensor, rate: float) -> Tensor:
 def records(before: Tensor, corrections: Tensor, errors: Tensor) -> Tensor:
     """The record (T, ..., width) after each step's H corrections (T, ..., proposals, H) of `errors` (T, ..., H)."""
     count, squares, size = corrections.shape[-2], corrections.square().sum(-1), errors.square().sum(-1, True)
-    added = [(corrections * errors[..., None, :]).sum(-1), squares, squares * size, size, (size > 0).to(size.dtype)]
-    rates = MEMORY, MEMORY, MEMORY**2, MEMORY, MEMORY
-    return torch.cat([*map(running_sums, added, before.split([count] * 3 + [1, 1], -1), rates)], -1)
+    added = (corrections * errors[..., None, :]).sum(-1), squares, squares * size
+    sums = map(running_sums, added, before[..., :-2].split(count, -1), (MEMORY, MEMORY, MEMORY**2))
+    return torch.cat([*sums, totals(before, errors)], -1)
+
+
+def totals(before: Tensor, errors: Tensor) -> Tensor:
+    """The last two entries of `records`, which need no corrections."""
+    size = errors.square().sum(-1, True)
+    return running_sums(torch.cat([size, (size > 0).to(size.dtype)], -1), before[..., -2:], MEMORY)
+
+
+def largest_correction(record: Tensor, horizon: int) -> Tensor:
+    """(..., 1). Trust that was earned on small errors says nothing of a correction far larger than any of them."""
+    return REACH * ratio(record[..., -2:-1], horizon * record[..., -1:]).sqrt()
 
 
 def shares(record: Tensor, horizon: int) -> Tensor:

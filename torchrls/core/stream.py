@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,18 +12,28 @@ from ..tensors.allocation import allocate
 from .capacity import check_room
 from .method import Method
 from .state import State, fit_of
+from .summary import statistics_after
 from .weighing import Weighing
+
+STATISTICS = ("bias", "stderr", "bias_stderr", "residual")
 
 
 class Step(NamedTuple):
     """What `update` and `run` return. In `run`, every field has a leading time axis.
+
+    As a tuple it has five entries, up to `P`. The attributes after those are None unless `run` has recorded them.
 
     Attributes:
         prediction: Made before the step, shaped like y.
         error: y − prediction, or zero where that is not finite. A classifier predicts logits, and its error is y less
             their probabilities.
         forgetting: Each estimator's λ.
-        theta, P: Their values after each step, if recorded.
+        theta: Its value after each step, if recorded.
+        P: The same.
+        bias: The intercept after each step.
+        stderr: The standard errors of θ after each step, as `summary` gives them.
+        bias_stderr: Those of the intercept.
+        residual: The standardised recursive residuals, shaped like y, and NaN where there is none.
     """
 
     prediction: Tensor
@@ -32,21 +42,55 @@ class Step(NamedTuple):
     theta: Tensor | None = None
     P: Tensor | None = None
 
+    # They are properties, since a named tuple would take any other attribute for a field.
+    @property
+    def bias(self) -> Tensor | None:
+        return None
 
-class LagLayout(NamedTuple):
-    """Which signal and lag each column of a row holds. The signals are the outputs, negated, then the inputs."""
+    @property
+    def stderr(self) -> Tensor | None:
+        return None
 
-    columns: tuple[tuple[int, int], ...]
-    depth: int  # The longest lag.
-    inputs: int
+    @property
+    def bias_stderr(self) -> Tensor | None:
+        return None
+
+    @property
+    def residual(self) -> Tensor | None:
+        return None
+
+    @property
+    def statistics(self) -> Any:
+        """All four as a back end returns them, in the order of `summary.statistics_after`."""
+        return None
+
+    def having(self, **recorded: Tensor | None) -> Step:
+        """The same step with these attributes too."""
+        step = _Recorded(*self)
+        vars(step).update(getattr(self, "__dict__", {}) | recorded)
+        return step
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Step:
+        fields: list[Any] = [None if field is None else change(field) for field in self]
+        recorded = {name: change(value) for name, value in getattr(self, "__dict__", {}).items()}
+        return Step(*fields).having(**recorded) if recorded else Step(*fields)
 
 
-class DelayLine(NamedTuple):
-    """The latest samples of each estimator's signals, oldest first, from which a kernel makes its own rows."""
+class _Recorded(Step):
+    bias = stderr = bias_stderr = residual = statistics = None  # An instance can then have its own.
 
-    layout: LagLayout
-    lags: Tensor  # (B, depth, signals), and zero where a sample is not known
-    known: Tensor
+    def _replace(self, **changes: Any) -> Step:  # type: ignore[override]
+        return super()._replace(**changes).having(**vars(self))
+
+    def __repr__(self) -> str:
+        return repr(Step(*self))
+
+
+def joined(steps: Sequence[Step], join: Callable[[Any], Tensor]) -> Step:
+    """By `torch.stack` or `torch.cat`."""
+    columns: list[Any] = [None if column[0] is None else join(column) for column in zip(*steps)]
+    recorded = {name: join([vars(step)[name] for step in steps]) for name in getattr(steps[0], "__dict__", ())}
+    return Step(*columns).having(**recorded) if recorded else Step(*columns)
 
 
 class Mixture(NamedTuple):
@@ -110,20 +154,31 @@ class Layout(NamedTuple):
     y: tuple[int, ...]
     dtype: torch.dtype
 
-    def present(self, method: Method, flat: Step) -> Step:
-        n = method.n
-        return Step(
+    def present(self, method: Method, flat: Step, record: tuple[str, ...] = ()) -> Step:
+        n, each = method.n, (*self.lead, *method.outputs)
+        step = Step(
             flat.prediction.reshape(self.y).to(self.dtype),
             flat.error.reshape(self.y).to(self.dtype),
             flat.forgetting.reshape(self.lead),
             None if flat.theta is None else flat.theta.reshape(*self.lead, n, *method.outputs),
             None if flat.P is None else flat.P.reshape(*self.lead, n, n),
         )
+        if (statistics := flat.statistics) is None:
+            return step
+        stderr, bias_stderr, bias, residual = statistics.split([n, 1, 1, statistics.shape[2] - n - 2], 2)
+        found = {"stderr": stderr.reshape(*self.lead, n, *method.outputs), "residual": residual.reshape(self.y)}
+        found |= {"bias": bias.reshape(each), "bias_stderr": bias_stderr.reshape(each)}
+        return step.having(**{name: value for name, value in found.items() if name in record})
+
+
+def has_statistics(record: tuple[str, ...]) -> bool:
+    return any(name in STATISTICS for name in record)
 
 
 def check_results_fit(method: Method, stream: Stream, record: tuple[str, ...]) -> None:
     steps, size, rows, n = stream.x.shape
     each = method.m * (2 * rows + n * ("theta" in record)) + n * n * ("P" in record)
+    each += method.m * (n + 2 + rows) * has_statistics(record)
     remedy = "Take fewer steps in a call" + ", or record less" * bool(record)
     check_room(steps * size * each * method.dtype.itemsize, stream.x.device, "The result of this call", f"{remedy}.")
 
@@ -149,4 +204,10 @@ def empty_results(
         theta.copy_(like)
     if p == 0 and P is not None:
         P.copy_(fit_of(method, state).covariance())
-    return Step(allocate(like, *lead, p, method.m), allocate(like, *lead, p, method.m), rates, theta, P)
+    step = Step(allocate(like, *lead, p, method.m), allocate(like, *lead, p, method.m), rates, theta, P)
+    if not has_statistics(record):
+        return step
+    statistics = allocate(like, *lead, n + 2 + p, method.m)
+    if p == 0:
+        statistics.copy_(statistics_after(method, state, like[:, :0]))
+    return step.having(statistics=statistics)

@@ -20,21 +20,25 @@ def leverage(method: Method, state: State, x: Tensor, unit: Tensor | float = 1.0
     return fit_of(method, state).variance(x - unit[..., None] * mean.x[:, None]) + unit.square() / mean.mass
 
 
-def _window_residuals(method: Method, state: State) -> tuple[Tensor, Tensor]:
-    """The residual sum of squares (B, m) of the rows in the window, and its degrees of freedom (B, 1)."""
+def window_residuals(method: Method, state: State) -> tuple[Tensor, Tensor, Rows]:
+    """The residual sum of squares (B, m) of the window's rows, each one's discount (B, q) or zero, and the rows."""
     rows = Rows.from_stored(state["ring"].flatten(1, 2))
     x, y, unit = rows.values[..., : method.n], rows.values[..., method.n :], cast(Tensor, rows.unit)
     discount = slot_discounts(state["rates"], state["steps"] - 1).repeat_interleave(state["ring"].shape[2], 1)
     discount = discount * ((rows.weight > 0) & (unit != 0))  # A quadratic's rows have no unit, and no residual.
-    weight = discount * rows.weight
-    free = (1 - weight * leverage(method, state, x, unit)).nan_to_num(0, 0, 0).clamp(min=0)
     if method.bias:
         mean = Means.of(state["means"][:, None], method.n)
         x, y = x - unit[..., None] * mean.x, y - unit[..., None] * mean.y
-    degrees = (discount * free).sum(1, True)
+    return ((discount * rows.weight)[..., None] * (y - x @ state["theta"]).square()).sum(1), discount, rows
+
+
+def _window_noise(method: Method, state: State) -> tuple[Tensor, Tensor]:
+    """That sum, and its degrees of freedom (B, 1)."""
+    rss, discount, rows = window_residuals(method, state)
+    taken = discount * rows.weight * leverage(method, state, rows.values[..., : method.n], cast(Tensor, rows.unit))
+    degrees = (discount * (1 - taken).nan_to_num(0, 0, 0).clamp(min=0)).sum(1, True)
     # With no more rows than parameters, only the prior has left any freedom.
-    enough = (discount > 0).sum(1, True) > method.n + method.bias
-    return (weight[..., None] * (y - x @ state["theta"]).square()).sum(1), degrees * enough
+    return rss, degrees * ((discount > 0).sum(1, True) > method.n + method.bias)
 
 
 def noise_variance(method: Method, state: State) -> Tensor:
@@ -43,7 +47,7 @@ def noise_variance(method: Method, state: State) -> Tensor:
         return torch.ones_like(state["noise"]) * state.get("sigma", 1) ** 2
     rss, degrees = state["noise"], state["gauges"][:, Gauge.DEGREES, None]
     if method.window is not None and method.robust is None:
-        rss, degrees = _window_residuals(method, state)
+        rss, degrees = _window_noise(method, state)
     # Equal targets do not show that there is no noise. Allow for one more jump, of the last one's size or else of 1.
     _, run, jump = state["repeats"].unbind(1)
     equal = ((run > degrees) & (run > 1)) | ((rss == 0) & (jump == 0))

@@ -10,15 +10,24 @@ from torch import Tensor
 from ..checks.arrays import as_real
 from ..checks.settings import check_definite, check_rates
 from ..core.method import CYCLIC_NEEDS_CONSTANT, Method
+from ..core.stream import STATISTICS
+from ..core.summary import refuse_meaningless
 from ..resetting import CyclicResetting
 from ..tensors.devices import widest_real
 from ..tensors.tracing import has_values, readable
 
 
-def parse_record(record: Sequence[str] | str) -> tuple[str, ...]:
-    names = (record,) if isinstance(record, str) else tuple(record)
-    if any(name not in ("theta", "P") for name in names):
-        raise ValueError(f"record can hold 'theta' and 'P', but is {record!r}.")
+def parse_record(record: Sequence[str] | str, method: Method, state: Any) -> tuple[str, ...]:
+    names, known = (record,) if isinstance(record, str) else tuple(record), ("theta", "P", *STATISTICS)
+    for name in names:
+        if name not in known:
+            raise ValueError(f"record can hold {', '.join(map(repr, known))}, but is {record!r}.")
+        if name.startswith("bias") and not method.bias:
+            raise ValueError(
+                f"There is no intercept, so {name!r} cannot be recorded. Build the estimator with bias=True."
+            )
+        if name.endswith("stderr") or (name == "residual" and method.likelihood is not None):
+            refuse_meaningless(method, state)
     return names
 
 

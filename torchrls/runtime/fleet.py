@@ -11,11 +11,12 @@ from ..backends.kernel.spec import REVIEW
 from ..backends.routing import route
 from ..backends.short_path import ShortForward, ShortPath
 from ..checks.warning import warn
+from ..core.delays import DelayLine
 from ..core.method import RunOptions
 from ..core.review import is_due, review, rounding_shows
 from ..core.start import after_new_theta, grown
 from ..core.state import WARNED, Count, State, gather, one_of_fleet, overwrite
-from ..core.stream import DelayLine, Mixture, Step, Stream, check_results_fit
+from ..core.stream import Mixture, Step, Stream, check_results_fit
 from ..inputs.invalid import refuse_invalid
 from ..tensors.contexts import fork_safe, full_precision
 from ..tensors.tracing import has_address, has_values, readable
@@ -30,6 +31,7 @@ class Fleet(Fields):
     """The machinery under `RLS` that takes steps. An ensemble drives its candidates by `advance` and `repeat`."""
 
     run_options: RunOptions
+    unreviewed_steps = 0  # The data is not expected to decide θ until after this many.
     _warned: set[object]
 
     # These hold addresses, so they are dropped when a buffer moves, and are never pickled.
@@ -168,7 +170,8 @@ class Fleet(Fields):
             return
         cause = None
         if method.default_prior or method.diffuse or totals[Count.GUARDED]:
-            which = (taken > 0 if steps is None else is_due(taken, steps)).nonzero()[:, 0]
+            ready = taken > self.unreviewed_steps
+            which = (ready if steps is None else ready & is_due(taken, steps)).nonzero()[:, 0]
             which = which if index is None else index[which].unique()
             for some in which.split(max(1, REVIEWED // method.n**2)) if len(which) else ():
                 part = one_of_fleet(state, int(some)) if len(some) == 1 else gather(state, some)

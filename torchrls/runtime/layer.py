@@ -120,6 +120,7 @@ class Layer(Weights):
         shape = (*shape, self.method.m) if labelled else shape
         if step.error.shape != shape:
             step = step._replace(prediction=step.prediction.reshape(shape), error=step.error.reshape(shape))
+            step = step if step.residual is None else step.having(residual=step.residual.reshape(shape))
         return returned(step, given)
 
     def warm_start(self, features: Any) -> None:

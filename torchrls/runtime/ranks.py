@@ -45,7 +45,14 @@ def join_rows(stream: Stream, dtype: torch.dtype) -> tuple[Stream, slice]:
 
 
 def own_rows(step: Step, rows: slice) -> Step:
-    return step._replace(prediction=step.prediction[:, :, rows], error=step.error[:, :, rows])
+    own, statistics = (
+        step._replace(prediction=step.prediction[:, :, rows], error=step.error[:, :, rows]),
+        step.statistics,
+    )
+    if statistics is None:
+        return own
+    shared, residuals = statistics.split([statistics.shape[2] - step.error.shape[2], step.error.shape[2]], 2)
+    return own.having(statistics=torch.cat([shared, residuals[:, :, rows]], 2))
 
 
 def largest(value: Tensor) -> Tensor:

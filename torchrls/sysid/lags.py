@@ -10,7 +10,7 @@ from torch import Tensor
 from ..checks.arrays import as_real
 from ..checks.settings import whole
 from ..core.capacity import check_room
-from ..core.stream import LagLayout
+from ..core.delays import Filter, LagLayout
 from ..tensors.devices import widest_real
 
 Orders = int | Sequence[int]
@@ -18,38 +18,60 @@ MOST_TERMS = 10**6  # Far more than any P could hold.
 
 
 class Structure:
-    """Which signal and lag each column of a row holds. The signals are the outputs and then the inputs."""
+    """Which signal and lag each column of a row holds. `LagLayout` says how the signals are numbered."""
 
-    def __init__(self, na: int, nb: Orders, nk: Orders, outputs: int, inputs: int) -> None:
+    filters: tuple[Filter, ...] = ()
+    simulates = False
+
+    def __init__(self, na: int, nb: Orders, nk: Orders, outputs: int, inputs: int, nc: int = 0, nf: Orders = 0) -> None:
         if max(inputs, outputs) > MOST_TERMS:
             raise ValueError(
                 f"A model is limited to {MOST_TERMS:,} inputs and as many outputs. Use batch_shape for a fleet."
             )
         self.na, self.outputs, self.inputs = whole(na, "na", 0), outputs, inputs
         self.nb, self.nk = _per_input(nb, "nb", inputs), _per_input(nk, "nk", inputs)
-        terms = self.na * outputs + sum(self.nb)
+        driving = tuple(range(outputs, outputs + inputs))
+        if isinstance(nf, numbers.Number):
+            filters = [(whole(nc, "nc", 0), (0, *driving))] if nf == 0 else [(whole(nf, "nf", 0), driving)]
+        else:
+            filters = [(order, (signal,)) for order, signal in zip(_per_input(nf, "nf", inputs), driving)]
+        terms = self.na * outputs + sum(self.nb) + sum(order for order, _ in filters)
         if terms > MOST_TERMS:
             raise ValueError(f"These orders make {terms:,} terms, and the limit is {MOST_TERMS:,}. Lower na or nb.")
         self.columns = [(j, lag) for j in range(outputs) for lag in range(1, self.na + 1)]
         self.columns += [(outputs + j, self.nk[j] + i) for j in range(inputs) for i in range(self.nb[j])]
+        for order, members in filters if any(order for order, _ in filters) else ():
+            signal, self.simulates = outputs + inputs + len(self.filters), 0 not in members
+            self.filters += (Filter(signal, (*members, signal), len(self.columns), order),)
+            self.columns += [(signal, lag) for lag in range(1, order + 1)]
         if not self.columns:
-            raise ValueError("With na=0 and nb=0 the model has no terms. Raise one of them.")
+            raise ValueError("With orders that are all zero the model has no terms. Raise one of them.")
         self.depth = max(lag for _, lag in self.columns)
 
     @property
+    def signals(self) -> int:
+        """Before any filtered copies."""
+        return self.outputs + self.inputs + len(self.filters)
+
+    @property
+    def width(self) -> int:
+        return self.signals * (2 if self.filters else 1)
+
+    @property
     def layout(self) -> LagLayout:
-        return LagLayout(tuple(self.columns), self.depth, self.inputs)
+        negated = (*range(self.outputs), *(each.signal for each in self.filters if self.simulates))
+        return LagLayout(tuple(self.columns), self.depth, self.inputs, negated, self.filters, self.simulates)
 
     @property
     def suits_kernel(self) -> bool:
         """A kernel writes out each column, and moves the whole line along at each step."""
-        return len(self.columns) <= 64 and self.depth * (self.outputs + self.inputs) <= 512
+        return len(self.columns) <= 64 and self.depth * self.width <= 512
 
     def rows(self, signals: Tensor) -> Tensor:
         """(T − depth, ..., columns) from (T, ..., signals)."""
-        lagged = [signals[self.depth - lag : len(signals) - lag, ..., j] for j, lag in self.columns]
-        own = self.outputs * self.na
-        return torch.stack([-column for column in lagged[:own]] + lagged[own:], -1)
+        negated = self.layout.negated
+        lagged = [(signals[self.depth - lag : len(signals) - lag, ..., j], j in negated) for j, lag in self.columns]
+        return torch.stack([-column if minus else column for column, minus in lagged], -1)
 
 
 def _per_input(orders: Any, name: str, inputs: int) -> list[int]:
@@ -58,6 +80,21 @@ def _per_input(orders: Any, name: str, inputs: int) -> list[int]:
     if len(orders) != inputs:
         raise ValueError(f"{name} has {len(orders)} entries for {inputs} inputs. Give one each, or a number.")
     return [whole(order, name, 0) for order in orders]
+
+
+def share_of(each: Filter, structure: Structure, row: Tensor, theta: Tensor) -> Tensor:
+    """The part of a prediction that comes from the signals of one filter."""
+    return (
+        sum(row[..., i] * theta[..., i] for i, (j, _) in enumerate(structure.columns) if j in each.members)
+        + 0 * theta[..., 0]
+    )
+
+
+def companion_roots(top: Tensor) -> Tensor:
+    """The eigenvalues of the matrix that has these rows (..., rows, size), and under them shifts the rest down."""
+    size = top.shape[-1]
+    shift = torch.eye(size, dtype=top.dtype, device=top.device).expand(*top.shape[:-2], size, size)
+    return torch.linalg.eigvals(torch.cat([top, shift], -2)[..., :size, :])
 
 
 def signal_dtype(y: Tensor, u: Tensor | None) -> torch.dtype:

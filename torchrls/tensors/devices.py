@@ -1,11 +1,9 @@
 """Devices that have no float64, as Apple's. A float64 state stays on the CPU there, and takes calls from the device."""
 
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
-
-Results = TypeVar("Results", bound=tuple)
 
 
 @torch.compiler.assume_constant_result
@@ -40,8 +38,8 @@ def sent(tensor: Tensor, device: torch.device | None) -> Tensor:
     return (tensor.to(widest_real(device)) if tensor.dtype == torch.float64 else tensor).to(device)
 
 
-def returned(results: Results, given: Any) -> Results:
-    """A named tuple of results, on the device that the argument `given` came from."""
+def returned(results: Any, given: Any) -> Any:
+    """A step's results, on the device that the argument `given` came from."""
     if not isinstance(given, Tensor) or given.device == results[0].device:
         return results
-    return type(results)(*(None if field is None else sent(field, given.device) for field in results))  # type: ignore[arg-type]
+    return results.map(lambda field: sent(field, given.device))

@@ -259,6 +259,11 @@ def exp(value: Value) -> Value:
     return (series + 1) * Value(builder.bitcast((exponent * 2**fraction).raw, kind))
 
 
+def finite(value: Value) -> Value:
+    """Zero in place of NaN or infinity."""
+    return select(abs(value) < math.inf, value, 0)
+
+
 def maximum(first: Value, second: Any) -> Value:
     return select(first > second, first, second)
 

@@ -1,13 +1,16 @@
-"""A delay line in the vector language, which spares writing out an ARX model's rows. `sysid/arx.py` has the rules."""
+"""A delay line in the vector language, which spares writing out a model's rows. `sysid/` has the rules."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
-from ..jit.control import span
-from ..jit.memory import Records
+from ...core.delays import RADIUS, SHRINK, Filter, ramp
+from ..jit.control import Variable, loop, rarely, repeat, span, total
+from ..jit.memory import Records, Tile, assign
 from ..jit.target import Arguments
-from ..jit.values import I8, Value, byte, select
+from ..jit.values import I8, Value, byte, finite, flag, minimum, real, select, some, to_real
+from .covariance import Covariance
+from .factor import Factor
 from .group import Group
 
 
@@ -17,9 +20,11 @@ class Lags:
     def __init__(self, group: Group, given: Arguments) -> None:
         assert group.spec.lags is not None
         self.group, self.layout = group, group.spec.lags
-        self.signals = group.m + self.layout.inputs
-        self.past = size = self.layout.depth * self.signals
-        self.line = group.work.tile(size + self.signals)
+        self.signals = group.m + self.layout.inputs + len(self.layout.filters)
+        self.width = self.signals * (2 if self.layout.filters else 1)
+        self.past = size = self.layout.depth * self.width
+        self.line = group.work.tile(size + self.width)
+        self.now = self.line + size
         self.lags, self.known = (
             Records.at(given[name], group.first * size, size, kind) for name, kind in (("lags", None), ("known", I8))
         )
@@ -29,20 +34,79 @@ class Lags:
         group.closing.append(self._store)
 
     def _store(self) -> None:
-        self.lags.write(self.past, lambda i: select(abs(self.line[i]) < math.inf, self.line[i], 0))
+        self.lags.write(self.past, lambda i: finite(self.line[i]))
         for i in span(self.past):
             self.known[i] = byte(abs(self.line[i]) < math.inf)
 
+    def _entry(self, i: int, filtered: bool = False) -> Value:
+        """Of the row, or of the gradient."""
+        signal, lag = self.layout.columns[i]
+        value = self.now[signal + self.signals * filtered - lag * self.width]
+        return -value if signal in self.layout.negated else value
+
     def read(self, y: Records, u: Records, put: Callable[[Any, Value], None]) -> None:
         """Take the present sample, and call `put` with each entry of its row."""
-        now = self.line + self.past
-        y.read(self.group.m, now.__setitem__)
-        u.read(self.layout.inputs, (now + self.group.m).__setitem__)
-        for i, (signal, lag) in enumerate(self.layout.columns):
-            value = now[signal - lag * self.signals]
-            put(i, -value if signal < self.group.m else value)
+        y.read(self.group.m, self.now.__setitem__)
+        u.read(self.layout.inputs, (self.now + self.group.m).__setitem__)
+        for i in range(self.group.n):
+            put(i, self._entry(i))
 
-    def shift(self, where: Value) -> None:
+    def linearise(self, row: Tile, error: Value, weight: Tile) -> Value:
+        """Make the row the prediction's gradient, with the target that keeps its error. Returns its squared length."""
+        n, theta, used = self.group.n, self.group.theta, weight[0] > 0
+        weight[0] *= minimum(ramp(to_real(self.group.steps)), 1)
+        self._filter(range(1, 1 + self.layout.inputs))
+        for i in range(n):
+            row[i] = select(used, self._entry(i, filtered=True), 0)
+        row[n] = total(lambda i: row[i] * theta[i], n) + error
+        return total(lambda i: row[i] * row[i], n)
+
+    def _filter(self, signals: Iterable[int]) -> None:
+        for signal in signals:
+            filtered = self.now + (self.signals + signal)
+            filtered[0] = finite(self.now[signal])
+            for each in (each for each in self.layout.filters if signal in each.members):
+                for lag in range(1, each.order + 1):
+                    filtered[0] -= self.group.theta[each.first + lag - 1] * finite(filtered[-lag * self.width])
+
+    def shift(self, form: Covariance | Factor, where: Value) -> None:
         """Let the present sample pass, in some lanes."""
+        for each in self.layout.filters:
+            self._stabilise(each, form)
+        for each in self.layout.filters:
+            self.now[each.signal] = self._own_signal(each)
+        if self.layout.filters:
+            self._filter((0, *range(1 + self.layout.inputs, self.signals)))
         for i in span(self.past):
-            self.line[i] = select(where, self.line[i + self.signals], self.line[i])
+            value = self.line[i + self.width]
+            value = select(abs(value) < math.inf, value, math.nan) if self.layout.filters else value
+            self.line[i] = select(where, value, self.line[i])
+
+    def _own_signal(self, each: Filter) -> Value:
+        columns, y = [i for i, (signal, _) in enumerate(self.layout.columns) if signal in each.members], self.now[0]
+        own = sum((self._entry(i) * self.group.theta[i] for i in columns), real(0))
+        if not self.layout.simulates:
+            return finite(y - own)
+        guess = self.now[each.signal - self.width]
+        guess = select(abs(y) < math.inf, y, guess) if len(self.layout.filters) == 1 else guess
+        return finite(select(abs(own) < math.inf, own, guess))
+
+    def _is_unstable(self, each: Filter) -> Value:
+        rest, unstable = [self.group.theta[each.first + i] * RADIUS ** -(i + 1) for i in range(each.order)], flag(False)
+        while rest:
+            last = rest.pop()
+            unstable, scale = unstable | (abs(last) >= 1), 1 / (1 - last * last)
+            rest = [(entry - last * mirrored) * scale for entry, mirrored in zip(rest, rest[::-1])]
+        return unstable & self.group.active
+
+    def _stabilise(self, each: Filter, form: Covariance | Factor) -> None:
+        theta, n = self.group.theta, self.group.n
+        with rarely(changed := self._is_unstable(each)):
+            unstable = Variable(changed)
+            for _ in repeat(lambda: some(unstable.value)):
+                for i in range(each.order):
+                    assign(theta, each.first + i, theta[each.first + i] * SHRINK ** (i + 1), unstable.value)
+                unstable.value = self._is_unstable(each)
+            if isinstance(form, Factor):
+                for row in loop(0, n):
+                    form.z.put(row, total(lambda j: form.U[row * n + j] * theta[j], row, n), changed)

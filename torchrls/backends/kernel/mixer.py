@@ -10,7 +10,7 @@ from ..jit.control import Variable, loop, span, total, when
 from ..jit.memory import Array, Records, assign
 from ..jit.program import Program
 from ..jit.target import Arguments, Task
-from ..jit.values import I8, Value, group_size, minimum, real, select
+from ..jit.values import I8, Value, finite, group_size, minimum, real, select
 from .likelihood import Likelihood
 from .spec import MixSpec
 
@@ -125,7 +125,7 @@ class _Mixer:
             include(self.rule.candidates, *self._frozen(r, y), counted * self.rule.frozen)
         for j in span(m):
             mixed[j] = value = blend[j] / merits.value
-            errors[j] = _finite(y[j] - value)
+            errors[j] = finite(y[j] - value)
 
     def _frozen(self, r: Any, y: Records) -> tuple[Array, Array]:
         """The frozen layer's predictions and errors."""
@@ -143,7 +143,7 @@ class _Mixer:
             Likelihood(spec.likelihood, m, spec.eps, self.work).mean(prediction) if spec.likelihood else prediction
         )
         for j in span(m):
-            error[j] = select(abs(prediction[j]) < math.inf, _finite(y[j] - expected[j]), 0)
+            error[j] = select(abs(prediction[j]) < math.inf, finite(y[j] - expected[j]), 0)
         return prediction, error
 
     def _score(self, least: Value, anchors_error: Value, used: Value) -> None:
@@ -172,10 +172,6 @@ class _Mixer:
         if self.rule.anchors:
             reach = ANCHOR_MEMORY * scales[1] + (1 - ANCHOR_MEMORY) * minimum(anchors_error, STRAY * scales[1])
             assign(scales, 1, select(scales[1] > 0, reach, anchors_error), counts)
-
-
-def _finite(value: Value) -> Value:
-    return select(abs(value) < math.inf, value, 0)
 
 
 def _write(spec: MixSpec, given: Arguments, task: Task) -> None:

@@ -7,7 +7,7 @@ from ... import robust
 from ...core import state
 from ...core.state import Gauge, Repeat
 from ..jit.control import Variable, loop, span, when
-from ..jit.memory import Records, Sums
+from ..jit.memory import Array, Records, Sums, Tile
 from ..jit.program import Program
 from ..jit.target import Arguments, Task
 from ..jit.values import Value, maximum, ratio, real, select, sqrt
@@ -28,14 +28,11 @@ def _write(spec: MomentsSpec, given: Arguments, task: Task) -> None:
     group, rows = Group(spec.estimator, given["table"], task), given["rows"]
     n, m, x, noise = group.n, group.m, group.work.tile(group.n), group.work.tile(group.m)
     means = group.loaded("means", 1 + n + m) if group.spec.bias else None
-    unknown = Variable(real(0))  # Infinite while a factor has a zero pivot.
     form: Covariance | Factor
     if group.spec.form == "covariance":
         form = Covariance(group)
     else:
         form = Factor(group, Sums(group.loaded("factor", n * n)), Sums(group.field("rotated", n * m)))
-        for i in span(n):
-            unknown.value = select(form.U[i * (n + 1)] == 0, math.inf, unknown.value)
 
     def records(name: str, size: Value | int) -> Records:
         return Records.at(given[name], task.first * size, size)
@@ -44,12 +41,10 @@ def _write(spec: MomentsSpec, given: Arguments, task: Task) -> None:
         noise[k] = maximum(_noise_variance(group, spec.sigmas, k), group.limits.floor)
     for r in loop(0, rows):
         (records("x", rows * n) + r * n).read(n, x.__setitem__)
-        for i in span(0 if means is None else n):
-            x[i] -= means[1 + i]  # type: ignore[index]
         spread = Variable(real(1))
         with when(given["fresh"] != 0):
             spread.value = records("fresh", rows)[r]
-        spread.value += form.variance(x) + (unknown.value if means is None else unknown.value + 1 / means[0])
+        spread.value += leverage(group, form, means, x)
         for k in span(m):
             mean = Variable(real(0) if means is None else means[1 + n + k])
             for i in span(n):
@@ -59,6 +54,19 @@ def _write(spec: MomentsSpec, given: Arguments, task: Task) -> None:
             records("scale", rows * m)[r * m + k] = select(
                 abs(mean.value) >= 0, sqrt(spread.value * noise[k]), math.nan
             )
+
+
+def leverage(group: Group, form: Covariance | Factor, means: Array | None, x: Tile) -> Value:
+    """It leaves x less its mean."""
+    for i in span(0 if means is None else group.n):
+        x[i] -= means[1 + i]  # type: ignore[index]
+    variance = Variable(form.variance(x))
+    if isinstance(form, Covariance):
+        form.measured = None  # No row is about to be added.
+    else:
+        for i in span(group.n):
+            variance.value = select(form.U[i * (group.n + 1)] == 0, math.inf, variance.value)
+    return variance.value if means is None else variance.value + 1 / means[0]
 
 
 def _noise_variance(group: Group, sigmas: int, k: Value | int) -> Value:

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from ...center import Averaged, Lagged
+from ...core.delays import LagLayout
 from ...core.limits import Limits
 from ...core.method import DEFAULT_P0, Method
 from ...core.state import Count, State
-from ...core.stream import LagLayout
 from ...core.weighing import Weighing
 from ...forgetting import Directional, FTest, RandomWalk, RMSRatio, TwoWindows
 from ...regularization import Fading, RankOneFading
@@ -37,7 +37,7 @@ NUMBERS = ("gain", "scale", "threshold", "fade", "cutoff", "huber", "excited", "
 SIZES = ("table", "steps", "size", "rows", "share", "slot_rows", "team")
 ADDRESSES = (
     *("x", "y", "prediction", "error", "forgetting", "weight", "mask", "index", "lags", "known"),
-    *("rate", "ridge", "penalty", "center", "linear", "elapsed", "theta", "P"),
+    *("rate", "ridge", "penalty", "center", "linear", "elapsed", "theta", "P", "statistics"),
     *("loss", "scales", "layer", "layer_bias", "mixed", "mixed_error", "mixed_rate"),
 )
 ARGUMENTS = SIZES + ADDRESSES
@@ -78,6 +78,7 @@ class Feed(NamedTuple):
     routed: bool = False  # An index names the estimator of each column.
     lags: LagLayout | None = None  # The rows are made from a delay line.
     mixes: Weighing | None = None  # Each run of `share` is an ensemble's candidates, to be mixed after the last step.
+    statistics: bool = False  # Each step records them.
 
 
 class Spec(NamedTuple):
@@ -89,6 +90,8 @@ class Spec(NamedTuple):
     routed: bool
     lags: LagLayout | None
     mix: MixSpec | None
+    statistics: bool
+    sigmas: int  # For those: how many standard deviations of the noise each estimator was given.
     writes_rate: bool  # Even a λ that is known beforehand.
     form: str
     limits: Limits
@@ -123,7 +126,11 @@ class Spec(NamedTuple):
     @property
     def has_ordinary_loop(self) -> bool:
         """Whether ordinary steps get a loop of their own. It pays while bookkeeping is much of a step."""
-        return self.one_row and self.n <= 16 and not (self.penalty or self.center_moves or self.likelihood)
+        return (
+            self.one_row
+            and self.n <= 16
+            and not (self.statistics or self.penalty or self.center_moves or self.likelihood)
+        )
 
 
 def covers(method: Method) -> bool:
@@ -160,6 +167,8 @@ def make_spec(method: Method, state: State, rows: str, block: int, feed: Feed, o
         routed=feed.routed,
         lags=feed.lags,
         mix=feed.mixes and MixSpec.of(feed.mixes, method, rows == "one"),
+        statistics=feed.statistics,
+        sigmas=state["sigma"].shape[1] if feed.statistics and "sigma" in state else 0,
         writes_rate=feed.routed or method.rule is not None or on_gpu,
         form=method.form,
         limits=method.limits,

@@ -125,7 +125,8 @@ class Statistics:
     def add_to_rss(self, output: Any, rise: Value) -> None:
         """Add a rise in the residual sum of squares to the noise."""
         rise = abs(rise if self.undamping is None else rise * self.undamping)
-        self.noise.add(output, select((self.counted > 0) & (rise < math.inf), rise, 0))
+        counts = rise < math.inf if self.group.spec.diffuse else (self.counted > 0) & (rise < math.inf)
+        self.noise.add(output, select(counts, rise, 0))
 
     def note_guard(self, feature: Any, added: Value) -> None:
         held = self.group.field("held", self.group.n)

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from ... import forgetting, likelihood, robust
-from ...core import review, rows, seal, state, tracking, weighing
+from ...core import delays, review, rows, seal, state, tracking, weighing
 from ...core.state import Count, Gauge
 from ...tensors import linalg
 from ..jit.control import Variable, barrier, fence, loop, rarely, repeat, span, total, when
@@ -28,6 +28,7 @@ from .review import ask_for_review
 from .routing import routed_steps
 from .spec import ARGUMENTS, FIELDS, Spec
 from .statistics import Statistics
+from .summary import Recorder
 from .window import Window
 
 
@@ -72,6 +73,7 @@ class Steps:
         self.resetting = Resetting(group, data.base_rate) if spec.resetting else None
         self.penalty = Penalty(group, data) if spec.reads_prior else None
         self.window = Window(group, data) if spec.window else None
+        self.recorder = Recorder(data, self.form, self.statistics, self.window) if spec.statistics else None
         group.note_guard = None if spec.window else self.statistics.note_guard
 
     def store_steps(self) -> None:
@@ -116,6 +118,10 @@ class Steps:
         """Take a step whose rows have been read."""
         data, statistics = self.data, self.statistics
         fence()
+        if data.lags is not None and data.lags.layout.filters:
+            data.squares = data.lags.linearise(data.row(0), data.errors(0)[0], data.weight(0))
+        if self.recorder is not None:
+            self.recorder.before(time)
         statistics.count_repeats(data)
         self.choose_rate(time)
         statistics.compare(data)
@@ -138,7 +144,7 @@ class Steps:
         self.regularize(time)
         self.finish()
         if data.lags is not None:
-            data.lags.shift(data.present)
+            data.lags.shift(self.form, data.present)
 
     def choose_rate(self, time: Value) -> None:
         group, data, m, rate = self.group, self.data, self.group.m, self.data.rate
@@ -289,6 +295,8 @@ class Steps:
 
     def record(self, time: Value) -> None:
         n, size, output = self.group.n, self.group.n * self.group.m, self.data.output
+        if self.recorder is not None:
+            self.recorder.after(time, self.steps.value)
         with rarely(self.given["theta"] != 0):
             output("theta", time, size).write(size, self.group.theta.__getitem__)
         with rarely(self.given["P"] != 0):
@@ -299,5 +307,5 @@ class Steps:
 
 
 # These hold constants that the kernel is written with.
-_CONSTANTS = (linalg, review, rows, seal, state, tracking, weighing, forgetting, likelihood, robust)
+_CONSTANTS = (linalg, delays, review, rows, seal, state, tracking, weighing, forgetting, likelihood, robust)
 PROGRAM = Program(ARGUMENTS, write, scratch_entries, (__package__, *(module.__name__ for module in _CONSTANTS)))

@@ -135,6 +135,27 @@ class Window:
                     self.stale.value |= ~(means[0] >= COLLAPSE * mass)
                 self.watch_removal(form.remove(gone + VALUES, weight))
 
+    def residuals(self, means: Array | None, steps: Value) -> tuple[Tile, Value, Value]:
+        """Each output's sum of squares after `steps` steps, and the sums of the discounts and of their squares."""
+        group, n, m, row = self.group, self.group.n, self.group.m, self.entry + VALUES
+        rss, discount, rows, squares = group.work.tile(m), Variable(real(1)), Variable(real(0)), Variable(real(0))
+        slot = Variable(steps % self.slots)
+        for k in span(m):
+            rss[k] = real(0)
+        for _ in loop(0, self.slots):
+            slot.value = select(slot.value == 0, self.slots - 1, slot.value - 1)
+            for r in span(self.slot_rows):
+                self._stored(slot.value, r).read(self.width, self.entry.__setitem__)
+                own = select((self.entry[WEIGHT] > 0) & (self.entry[UNIT] != 0), discount.value, 0)
+                rows.value, squares.value = rows.value + own, squares.value + own * own
+                for i in span(0 if means is None else n + m):
+                    row[i] -= self.entry[UNIT] * means[1 + i]  # type: ignore[index]
+                for k in span(m):
+                    error = row[n + k] - total(lambda i: row[i] * group.theta[i * m + k], n)
+                    rss[k] += own * self.entry[WEIGHT] * error * error
+            discount.value *= (group.field("rates", self.slots) + slot.value)[0]
+        return rss, rows.value, squares.value
+
     def _size(self, means: Array | None) -> Value:
         theta, n, m = self.group.theta, self.group.n, self.group.m
         size = total(lambda i: theta[i] * theta[i], n * m)

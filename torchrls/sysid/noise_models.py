@@ -1,0 +1,182 @@
+"""ARMAX and output-error models, by the recursive prediction-error method (Ljung and Söderström, 1983).
+
+The prediction is φθ, where φ holds lags of signals that the model itself has made. Its gradient ψ is φ filtered by 1/C
+or 1/F. So a step is one row ψ of least squares, whose target is ψθ plus the prediction error.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks.arrays import as_real
+from ..core.delays import RADIUS, RAMP, SHRINK, Filter, ramp
+from ..core.rows import missing
+from ..core.stream import Step, joined
+from ..inputs.options import as_mask
+from ..tensors.branchless import pick
+from .lags import Orders, companion_roots, share_of
+from .model import Model
+
+REFUSED = {"bias": "Subtract the operating point from y and u", "window": "Use forgetting", "center": "Leave it out"}
+
+
+class _NoiseModel(Model):
+    def __init__(self, orders: dict[str, Any], inputs: int | None, options: dict[str, Any]) -> None:
+        for name, remedy in (REFUSED | {"outputs": "Build a model for each", "likelihood": "Leave it out"}).items():
+            if options.get(name) not in (None, False, "gaussian"):
+                raise ValueError(f"{type(self).__name__} takes no {name}. {remedy}.")
+        super().__init__(orders, inputs, None, options)
+        theta, filters = self.estimator.theta, self._structure.filters
+        self.estimator.unreviewed_steps = RAMP if filters else 0
+        if not theta.is_meta and not all(_is_stable(_coefficients(each, theta)).all() for each in filters):
+            raise ValueError("theta0 holds an unstable C or F. Start from one with its roots inside the unit circle.")
+
+    def _learn_from_rows(self, timed: bool, signals: Tensor, mask: Any, options: dict[str, Any]) -> Step:
+        present = None if mask is None else as_mask(mask, tuple(signals.shape[:-1]), signals.device)
+        record = {"record": options.pop("record")} if timed and "record" in options else {}
+        given = {name: as_real(value, name, signals.device) for name, value in options.items() if value is not None}
+        dtype, signals = signals.dtype, signals.to(self.lags.dtype)
+        if not timed:
+            step = self._step(signals, present, {name: value[None] for name, value in given.items()})
+            return step.map(lambda field: field[0])._replace(
+                prediction=step.prediction[0].to(dtype), error=step.error[0].to(dtype)
+            )
+        if not len(signals):
+            return self.estimator.run(signals.new_empty(0, *self.theta.shape), signals[..., 0], **record)
+        if short := [name for name, value in given.items() if value.ndim and len(value) != len(signals)]:
+            raise ValueError(f"{short[0]} must be a number, or have the {len(signals)} steps along its first axis.")
+        steps = []
+        for time, sample in enumerate(signals):
+            own = {name: value[time : time + 1] if value.ndim else value for name, value in given.items()}
+            steps.append(self._step(sample, None if present is None else present[time], own | record))
+        step = joined(steps, torch.cat)
+        return step._replace(prediction=step.prediction.to(dtype), error=step.error.to(dtype))
+
+    def _step(self, sample: Tensor, present: Tensor | None, options: dict[str, Any]) -> Step:
+        """One sample of y and u, as a `run` of one step."""
+        s, est, theta = self._structure, self.estimator, self.theta
+        line = torch.cat([self._history(), torch.nn.functional.pad(sample, (0, s.width - sample.shape[-1]))[None]])
+        self._filter(line, range(1, 1 + s.inputs))
+        row, gradient, y = s.rows(line)[0], s.rows(line[..., -s.signals :])[0], sample[..., 0]
+        prediction = (
+            (row * theta).sum(-1) if present is None else torch.where(present, (row * theta).sum(-1), torch.nan)
+        )
+        use = ~missing(row, y[..., None])
+        if est.run_options.on_invalid == "raise":
+            use = use | sample.isnan().any(-1)
+            prediction = prediction + 0 * sample.sum(-1)
+        use = use | (est.steps > 0) if est.method.gaps else use
+        use = use if present is None else use & present
+        if s.filters:
+            options = options | {"weight": options.get("weight", 1) * ramp(est.steps.to(y.dtype)).clamp(max=1)[None]}
+        step = est.run(gradient[None], ((gradient * theta).sum(-1) + (y - prediction))[None], mask=use[None], **options)
+        self._stabilise()
+        for each in s.filters:
+            own = share_of(each, s, row, self.theta)
+            guess = torch.where(y.isfinite() & (len(s.filters) == 1), y, line[max(0, s.depth - 1), ..., each.signal])
+            own = torch.where(own.isfinite(), own, guess) if s.simulates else y - own
+            line[-1, ..., each.signal] = own.nan_to_num(0, 0, 0)
+        self._filter(line, (0, *range(1 + s.inputs, s.signals)))
+        latest = line[1:].movedim(0, -2)
+        latest = latest if present is None else pick(present, latest, line[:-1].movedim(0, -2))
+        self.known.copy_(latest.isfinite())
+        self.lags.copy_(latest.nan_to_num(0, 0, 0))
+        return step._replace(
+            prediction=prediction[None], theta=None if step.theta is None else self.theta[None].clone()
+        )
+
+    def _filter(self, line: Tensor, signals: Any) -> None:
+        """Fill in the newest filtered values of some signals. One that is not known counts as zero."""
+        for each in self._structure.filters:
+            for signal in (signal for signal in each.members if signal in signals):
+                filtered = line[..., self._structure.signals + signal]
+                past = filtered[len(line) - 1 - each.order : -1].flip(0).movedim(0, -1).nan_to_num(0, 0, 0)
+                feedback = (_coefficients(each, self.theta) * past).sum(-1)
+                filtered[-1] = line[-1, ..., signal].nan_to_num(0, 0, 0) - feedback
+
+    def _stabilise(self) -> None:
+        for each in self._structure.filters:
+            coefficients = _coefficients(each, self.theta)
+            powers = torch.arange(1, each.order + 1, dtype=coefficients.dtype, device=coefficients.device)
+            while (unstable := ~_is_stable(coefficients)).numel() and not unstable.is_meta and unstable.any():
+                coefficients.copy_(pick(unstable, coefficients * SHRINK**powers, coefficients))
+
+
+class ARMAX(_NoiseModel):
+    """Identifies a fleet of systems A(q) y(t) = B(q) u(t − nk) + C(q) e(t) online. θ is [a, b, c].
+
+    Use it when the noise is coloured, which biases `ARX`. C is kept stable. All else is as in `ARX`, with one output.
+
+    >>> noise = torch.randn(3001, generator=torch.Generator().manual_seed(0))
+    >>> model = ARMAX(na=0, nb=0, nc=1)
+    >>> _ = model.run(noise[1:] + 0.5 * noise[:-1])
+    >>> model.theta.round(decimals=1)
+    tensor([0.5000], dtype=torch.float64)
+
+    Args:
+        na: The number of past outputs.
+        nb: The number of terms of each input: a number, or one for each. 0 gives an ARMA model, which takes no u.
+        nc: The number of past values of the noise.
+        nk: The delay of each input: a number, or one for each.
+        inputs: Their number, if u has a last axis for them.
+        options: Any option of `RLS` but `bias`, `window`, `center` and `likelihood`.
+    """
+
+    def __init__(
+        self, na: int, nb: Orders, nc: int, nk: Orders = 1, *, inputs: int | None = None, **options: Any
+    ) -> None:
+        super().__init__({"na": na, "nb": nb, "nc": nc, "nk": nk}, inputs, options)
+
+    def polynomials(self) -> tuple[Tensor, Tensor, Tensor]:
+        """A and B as in `ARX`, and C = [1, c₁ … c_nc]."""
+        s, (A, B) = self._structure, self._a_and_b()
+        return A, B, self._taps()[..., 0, -1, : s.filters[0].order + 1] if s.filters else A[..., :1].clone()
+
+
+class OE(_NoiseModel):
+    """Identifies a fleet of systems y(t) = B(q)/F(q) u(t − nk) + e(t) online. θ is [b, f].
+
+    Use it when the noise is on the measured output, which biases `ARX`. F is kept stable. A prediction is the model's
+    own response to the input, so it goes on through a gap in y. All else is as in `ARX`, with one output.
+
+    Args:
+        nb: The number of terms of each input: a number, or one for each.
+        nf: The order of F. A number gives all the inputs one F, and a list gives each its own.
+        nk: The delay of each input: a number, or one for each.
+        inputs: Their number, if u has a last axis for them.
+        options: Any option of `RLS` but `bias`, `window`, `center` and `likelihood`.
+    """
+
+    def __init__(self, nb: Orders, nf: Orders, nk: Orders = 1, *, inputs: int | None = None, **options: Any) -> None:
+        if not as_real(nb, "nb").all():
+            raise ValueError("An output-error model is driven by its inputs alone, so nb must be at least 1 for each.")
+        super().__init__({"nb": nb, "nf": nf, "nk": nk}, inputs, options)
+
+    def polynomials(self) -> tuple[Tensor, Tensor]:
+        """B as in `ARX`, and F = [1, f₁ … f_nf]. If several inputs each have an F, an axis for them comes first."""
+        s, (one, B) = self._structure, self._a_and_b()
+        if not s.filters:
+            return B, one
+        F = self._taps()[..., 0, 1 + s.inputs :, : 1 + max(each.order for each in s.filters)]
+        return B, F if len(s.filters) > 1 else F[..., 0, :]
+
+    def poles(self) -> Tensor:
+        """The complex roots of each F in turn, (*batch, Σ nf). All lie inside the unit circle."""
+        tops = [-_coefficients(each, self.theta)[..., None, :] for each in self._structure.filters]
+        return torch.cat([companion_roots(top) for top in tops], -1) if tops else super().poles()
+
+
+def _coefficients(each: Filter, theta: Tensor) -> Tensor:
+    return theta[..., each.first : each.first + each.order]
+
+
+def _is_stable(coefficients: Tensor) -> Tensor:
+    """Whether all the roots of 1 + c₁q⁻¹ + … lie within `RADIUS`, by Schur and Cohn's recursion."""
+    rest = [each / RADIUS ** (i + 1) for i, each in enumerate(coefficients.unbind(-1))]
+    stable = torch.ones_like(coefficients.sum(-1), dtype=torch.bool)
+    while rest:
+        last = rest.pop()
+        stable = stable & ~(last.abs() >= 1)
+        rest = [(each - last * mirrored) / (1 - last * last) for each, mirrored in zip(rest, rest[::-1])]
+    return stable
