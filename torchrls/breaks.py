@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .checks.arrays import as_double
 from .checks.settings import one_of
+from .checks.types import Array
 from .tensors.branchless import ratio
 
 # For each significance: the 1975 paper's constant, and Edgerton and Wells's (1994) series for the squares.
@@ -35,15 +36,16 @@ class BreakTest(NamedTuple):
     rejected: Tensor
 
 
-def cusum(residuals: Any, significance: float = 0.05) -> BreakTest:
+def cusum(residuals: Array, significance: float = 0.05) -> BreakTest:
     """Tests for a change that shifts the errors to one side, by their running sum over their standard deviation.
 
-    >>> bool(cusum([0.1, -0.1] * 20 + [1.0] * 40).rejected)
-    True
-
     Args:
-        residuals: (T, ...), as `run(record="residual")` gives them. NaN is left out.
+        residuals: `(T, ...)`, as `run(record="residual")` gives them. NaN is left out.
         significance: The chance of rejecting a series that has not changed: 0.1, 0.05 or 0.01.
+
+    Examples:
+        >>> bool(cusum([0.1, -0.1] * 20 + [1.0] * 40).rejected)
+        True
     """
     values, counts, total = _read(residuals, significance)
     present = counts.diff(dim=0, prepend=0 * counts[:1])
@@ -52,7 +54,7 @@ def cusum(residuals: Any, significance: float = 0.05) -> BreakTest:
     return _judged(ratio(values.cumsum(0), variance.sqrt()), -upper, upper, total)
 
 
-def cusum_squares(residuals: Any, significance: float = 0.05) -> BreakTest:
+def cusum_squares(residuals: Array, significance: float = 0.05) -> BreakTest:
     """Tests for a change in the size of the errors, by the share of their squares that has come so far.
 
     Args:

@@ -6,10 +6,11 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
 from .backends import mixing
 from .backends.binding import Binding
@@ -17,6 +18,7 @@ from .backends.dispatch import Result, true_name
 from .backends.short_path import ShortPath, kept
 from .checks.arrays import as_double, as_real
 from .checks.settings import one_of, whole
+from .checks.types import Array, Shape
 from .core import weighing
 from .core.capacity import check_fits
 from .core.method import DEFAULT_P0, Method, RunOptions, make_method
@@ -25,6 +27,7 @@ from .core.state import Gauge, State, gather, shapes, widened
 from .core.stream import Mixture, Step, Stream, check_results_fit
 from .estimator import RLS
 from .inputs.invalid import refuse_invalid
+from .inputs.keywords import EnsembleOptions, SwapOptions
 from .inputs.options import as_mask
 from .inputs.query import Query
 from .inputs.steps import parse
@@ -54,20 +57,27 @@ class _Repeat(NamedTuple):
 class Ensemble(Estimator):
     """An estimator that needs no tuning: one candidate for each pair of λ and P0, all in one batched `RLS`.
 
-    >>> est = Ensemble(1)
-    >>> _ = est.run(torch.ones(300, 1), torch.arange(300.0))  # A drifting level favours a short memory.
-    >>> est.grid[est.weights.argmax()][0]
-    0.9
-
     Args:
-        forgetting, P0: The values to try.
+        in_features: n, the length of a row.
+        out_features: m, the number of outputs. None means a scalar target.
+        batch_shape: The shape of a fleet of independent ensembles.
+        forgetting: The values of λ to try.
+        P0: The prior variances to try.
         delay: How many updates land between a forecast and its own, which is H − 1 for a forecast H steps ahead. A
             candidate is then scored by the forecast that it made at the time.
-        options: Any other option of `RLS`, for every candidate.
+        theta0: As in `RLS`.
+        sync: As in `RLS`.
+        **options: Any other option of `RLS`, for every candidate.
 
     Attributes:
         grid: Each candidate's (λ, P0).
         candidates: The `RLS` that holds them along its last batch axis.
+
+    Examples:
+        >>> est = Ensemble(1)
+        >>> _ = est.run(torch.ones(300, 1), torch.arange(300.0))  # A drifting level favours a short memory.
+        >>> est.grid[est.weights.argmax()][0]
+        0.9
     """
 
     loss: Tensor
@@ -81,13 +91,13 @@ class Ensemble(Estimator):
         in_features: int,
         out_features: int | None = None,
         *,
-        batch_shape: Sequence[int] = (),
+        batch_shape: Shape = (),
         forgetting: Sequence[float] = FORGETTING,
         P0: Sequence[float] = (0.01, 1.0, 1e4),
         delay: int = 0,
-        theta0: Any = None,
+        theta0: Array | None = None,
         sync: bool | None = None,
-        **options: Any,
+        **options: Unpack[EnsembleOptions],
     ) -> None:
         super().__init__()
         device = home_of(options.get("device"), options.get("dtype", torch.float64))
@@ -104,18 +114,22 @@ class Ensemble(Estimator):
             if theta0 is not None and outer and theta0.ndim > 1 + (out_features is not None):
                 theta0 = theta0.unsqueeze(len(outer)).repeat_interleave(len(self.grid), len(outer))
         # Rows are joined here, so that the losses see them too.
-        options |= {"theta0": theta0, "sync": None if sync is None else False}
-        self.candidates = RLS(n, out_features, batch_shape=batch, P0=priors, forgetting=rates.expand(batch), **options)
+        own: dict[str, Any] = {"P0": priors, "theta0": theta0, "sync": None if sync is None else False}
+        self.candidates = RLS(n, out_features, batch_shape=batch, forgetting=rates.expand(batch), **own, **options)
         self._settings = {"grid": str(self.grid), "delay": str(self.delay), "batch_shape": str(outer)}
         self._start_mixing()
 
     @classmethod
-    def from_linear(cls, linear: nn.Linear, **options: Any) -> Ensemble:
+    def from_linear(cls, linear: nn.Linear, **options: Unpack[SwapOptions]) -> Ensemble:
         """An ensemble that starts at `linear`'s function, and has `RLSHead`'s `observe` and `to_linear`.
 
         A network's features often die or stick, and a candidate that has wound up meanwhile can forecast wildly
         before its loss shows it. So the candidates use resetting unless `resetting=None` is passed. The default
         `forgetting` leaves out the values that are too small for cyclic resetting at this width.
+
+        Args:
+            linear: The layer, which is not changed.
+            **options: Any option of `Ensemble` or `RLSHead`.
         """
 
         def cycles(rate: float) -> bool:
@@ -124,7 +138,7 @@ class Ensemble(Estimator):
         rates = _choices(options.get("forgetting", [*filter(cycles, FORGETTING)]), "forgetting")
         resetting = CyclicResetting() if all(map(cycles, rates)) else ExponentialResetting()
         priors = (1e-4, 1e-2, 1.0), (1 / 16, 1 / 4, 1.0)
-        return _EnsembleHead.like(linear, priors, {"forgetting": rates, "resetting": resetting} | options)
+        return _EnsembleHead.like(linear, priors, {"forgetting": rates, "resetting": resetting, **options})
 
     @property
     def method(self) -> Method:
@@ -147,12 +161,12 @@ class Ensemble(Estimator):
 
     @property
     def weights(self) -> Tensor:
-        """(*batch, candidates), summing to one."""
+        """Each candidate's share of the mix, `(*batch, candidates)`, summing to one."""
         return weighing.weights(self.loss[..., : len(self.grid)])
 
     @property
     def frozen_weight(self) -> Tensor:
-        """(*batch): the share of a head's forecast that is the replaced layer's. `weights` share the rest."""
+        """The replaced layer's share of a head's forecast, `(*batch)`. `weights` share the rest."""
         return weighing.weights(self.loss)[..., len(self.grid) :].sum(-1)
 
     @property
@@ -180,6 +194,7 @@ class Ensemble(Estimator):
 
     @property
     def bias(self) -> Tensor | None:
+        """The candidates' intercepts, mixed by their weights, or None without them."""
         if not self.method.bias:
             return None
         return read_only(intercept(**self.model_fields()).reshape((*self.method.batch, *self.method.outputs)))
@@ -226,12 +241,17 @@ class Ensemble(Estimator):
         now = self._each_model()
         return now[:, None].expand(-1, self.delay, -1, -1, -1).reshape(*self.method.batch, self.delay, *now.shape[1:])
 
-    def forward(self, x: Any, *, index: Any = None) -> Tensor:
-        """The mixed prediction at x, of shape (*batch, ..., n)."""
+    def forward(self, x: Array, *, index: Array | None = None) -> Tensor:
+        """The mixed prediction. Call it as `est(x)`.
+
+        Args:
+            x: `(*batch, ..., n)`.
+            index: It must be None, since an ensemble cannot route rows.
+        """
         if index is not None:
             raise TypeError("An ensemble takes no index. Use mask, or a fleet of plain RLS estimators.")
         if exporting_to_onnx() and not self.method.batch:
-            return as_linear(self, x)
+            return as_linear(self, cast(Tensor, x))
         if not torch.compiler.is_compiling():
             keep_buffers_local(self)
         check_columns(self._columns, x=x)
@@ -245,8 +265,24 @@ class Ensemble(Estimator):
             (rule.shares(self.loss.view(-1, len(self.grid)), self.scales.view(-1, 3), each) * each).sum(1)
         )
 
-    def update(self, x: Any, y: Any, *, weight: Any = None, mask: Any = None, elapsed: Any = None) -> Step:
-        """One step, as `RLS.update` takes it. The returned `forgetting` is the weighted mean of the candidates' λ."""
+    def update(
+        self,
+        x: Array,
+        y: Array,
+        *,
+        weight: Array | None = None,
+        mask: Array | None = None,
+        elapsed: Array | None = None,
+    ) -> Step:
+        """Take one step. The `forgetting` of the result is the weighted mean of the candidates' λ.
+
+        Args:
+            x: `(*batch, n)`, or `(*batch, p, n)` for p rows.
+            y: `x.shape[:-1]`, plus `(m,)` with `out_features`.
+            weight: As in `RLS.update`.
+            mask: As in `RLS.update`.
+            elapsed: As in `RLS.update`.
+        """
         if weight is mask is elapsed is None and (last := self._short_update) and not torch.compiler.is_compiling():
             inner: Any = self._modules["candidates"]  # Going through Module.__getattr__ would cost a tenth of the step.
             own: Any = self._buffers
@@ -262,8 +298,24 @@ class Ensemble(Estimator):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_short_update": None}
 
-    def run(self, x: Any, y: Any, *, weight: Any = None, mask: Any = None, elapsed: Any = None) -> Step:
-        """T steps, as `RLS.run` takes them. With a `delay` they are taken one by one."""
+    def run(
+        self,
+        x: Array,
+        y: Array,
+        *,
+        weight: Array | None = None,
+        mask: Array | None = None,
+        elapsed: Array | None = None,
+    ) -> Step:
+        """Take T steps. With a `delay` they are taken one by one, which is slower.
+
+        Args:
+            x: `(T, *batch, n)`, or `(T, *batch, p, n)` for p rows in each step.
+            y: `x.shape[:-1]`, plus `(m,)` with `out_features`.
+            weight: As in `RLS.run`.
+            mask: As in `RLS.run`.
+            elapsed: As in `RLS.run`.
+        """
         with fork_safe():
             return self._call(True, x, y, weight=weight, mask=mask, elapsed=elapsed)
 
@@ -319,8 +371,12 @@ class Ensemble(Estimator):
         past[slot] = pick(self.steps.flatten() > taken, now, then)
         return Result(step._replace(error=errors.nan_to_num(0, 0, 0).reshape(step.error.shape)), flagged)
 
-    def reset(self, mask: Any = None) -> None:
-        """Return every ensemble, or those that `mask` marks, to its first state."""
+    def reset(self, mask: Array | None = None) -> None:
+        """Return to the state before the first step.
+
+        Args:
+            mask: Booleans `(*batch)` that mark which to reset. None means all.
+        """
         batch = self.method.batch
         where = self.loss.new_ones(batch, dtype=torch.bool) if mask is None else as_mask(mask, batch, self._device)
         self.candidates.reset(None if mask is None else where[..., None].expand(self.candidates.batch_shape))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from .backends.dispatch import NAMES
 from .backends.short_path import ShortPath, routed_path, short_forward, short_path
 from .center import Center
 from .checks.settings import as_matrix, one_of
+from .checks.types import Array, Backend, Covariance, Device, Form, LikelihoodName, OnInvalid, Recorded, Shape
 from .core.capacity import check_fits, check_room
 from .core.diagnostics import Diagnostics, bounds, diagnose
 from .core.method import DEFAULT_P0, RunOptions, make_method
@@ -45,37 +46,47 @@ _is_compiling = torch.compiler.is_compiling
 class RLS(Fleet):
     """Recursive least squares: any number of independent linear models y ≈ xθ + b, each solved exactly at every step.
 
-    >>> est = RLS(2, forgetting=0.99)
-    >>> _ = est.run([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]], [2.0, 3.0, 5.0])
-    >>> est.theta.round(decimals=3)
-    tensor([2., 3.], dtype=torch.float64)
+    Beside θ, each model keeps P, the covariance of θ in units of the noise's variance. In shapes, n counts the
+    features and m the outputs, and `*batch` stands for `batch_shape`.
 
     Args:
         in_features: n, the length of a row.
-        out_features: m outputs that share one P. None means a scalar target.
-        batch_shape: The shape of the fleet.
-        bias: Whether to fit an intercept, which has no penalty.
-        P0: The prior covariance: a number, a diagonal, a matrix, or a matrix per estimator. `math.inf` is no prior.
-        theta0: The first estimate, and the centre of the prior.
-        forgetting: λ in (0, 1], a tensor of `batch_shape`, or a part such as `FTest()`.
-        resetting: A part that keeps P bounded.
-        regularization: A part that fades the prior.
-        center: A part that moves the prior's centre.
-        robust: A part that down-weights outliers.
+        out_features: m, the number of outputs, which share one P. None means a scalar target.
+        batch_shape: The shape of the fleet. The default is a single estimator.
+        bias: Whether to fit an intercept b, which has no penalty.
+        P0: The prior covariance, by default 1e4: a number, a diagonal `(n,)`, a matrix `(n, n)`, or one for each
+            estimator, `(*batch, n, n)`. A small one holds θ near `theta0`, and `math.inf` is no prior at all.
+        theta0: The first estimate and the centre of the prior, `(n[, m])` or `(*batch, n[, m])`. None means zero.
+        forgetting: λ in (0, 1], which discounts the past at each step. It is a number, a tensor of `batch_shape`, or a
+            part such as `FTest()`.
+        resetting: A part that keeps P bounded, such as `CyclicResetting()`.
+        regularization: A part that fades the prior, such as `Fading(0.99)`.
+        center: A part that moves the prior's centre, such as `Lagged()`.
+        robust: `Huber()` gives outliers less weight.
         window: Keep only this many steps.
         likelihood: "gaussian" is least squares. With "softmax" or "bernoulli" the predictions are logits, and y holds
             probabilities, or for a softmax integer labels.
-        noise: The noise's standard deviation, if it is known: a number, or one for each output and perhaps estimator.
-            `predictive` and `sample_theta` use it in place of their estimate.
+        noise: The noise's standard deviation, if it is known: a number, `(m,)` or `(*batch[, m])`. `predictive`,
+            `sample_theta` and `summary` use it in place of their estimate.
         form: "covariance" holds P. "qr" holds a triangular factor of P⁻¹, which keeps twice the digits. None means
             "covariance" in float64, and "qr" in float32 or with no prior.
-        backend: "auto", "torch", "blocked" or "kernel".
+        backend: "auto" picks the fastest of "kernel", "blocked" and "torch".
         on_invalid: Whether to "skip" or "raise" at a row with NaN, infinity, an overflow or a bad weight. With "gap",
             NaN marks a missing row, which is no fault, and time passes.
         sync: Under torch.distributed, True makes every rank absorb all ranks' rows, and False keeps them apart. None
             keeps them apart with a warning.
-        dtype: The state's, float64 or float32. Casting the module does not change it. On a device with no float64, a
-            float64 state stays on the CPU.
+        device: Where the state lives. On a device with no float64, a float64 state stays on the CPU.
+        dtype: That of the state, float64 or float32. Casting the module does not change it.
+
+    Attributes:
+        theta: The estimate, `(*batch, n)` or `(*batch, n, m)`.
+        steps: How many steps each estimator has taken, `(*batch)`.
+
+    Examples:
+        >>> est = RLS(2, forgetting=0.99)
+        >>> _ = est.run([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]], [2.0, 3.0, 5.0])
+        >>> est.theta.round(decimals=3)
+        tensor([2., 3.], dtype=torch.float64)
     """
 
     theta: Tensor
@@ -86,23 +97,23 @@ class RLS(Fleet):
         in_features: int,
         out_features: int | None = None,
         *,
-        batch_shape: Sequence[int] = (),
+        batch_shape: Shape = (),
         bias: bool = False,
-        P0: Any = DEFAULT_P0,
-        theta0: Any = None,
+        P0: Covariance = DEFAULT_P0,
+        theta0: Array | None = None,
         forgetting: float | Tensor | Forgetting | RandomWalk | Directional = 1.0,
         resetting: Resetting | None = None,
         regularization: Regularization | None = None,
         center: Center | None = None,
         robust: Huber | None = None,
         window: int | None = None,
-        likelihood: str = "gaussian",
-        noise: Any = None,
-        form: str | None = None,
-        backend: str = "auto",
-        on_invalid: str = "skip",
+        likelihood: LikelihoodName = "gaussian",
+        noise: Array | None = None,
+        form: Form | None = None,
+        backend: Backend = "auto",
+        on_invalid: OnInvalid = "skip",
         sync: bool | None = None,
-        device: Any = None,
+        device: Device = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
         super().__init__()
@@ -149,7 +160,7 @@ class RLS(Fleet):
 
     @property
     def P(self) -> Tensor:
-        """(*batch, n, n). In the covariance form this is the buffer itself."""
+        """The covariance of θ in units of the noise's variance, `(*batch, n, n)`."""
         if "P" in self._buffers:
             return self._buffers["P"]  # type: ignore[return-value]
         if "factor" not in self._buffers:
@@ -159,7 +170,7 @@ class RLS(Fleet):
 
     @property
     def bias(self) -> Tensor | None:
-        """The intercept, (*batch) or (*batch, m), or None without one."""
+        """The intercept, `(*batch)` or `(*batch, m)`, or None without one."""
         if not self.method.bias:
             return None
         return read_only(intercept(**self.model_fields()).reshape((*self.method.batch, *self.method.outputs)))
@@ -184,15 +195,20 @@ class RLS(Fleet):
         index = as_index(index, self.method, self._device)
         return Query(self.method, gather(state, index), x, tuple(index.shape))
 
-    def forward(self, x: Any, *, index: Any = None) -> Tensor:
-        """Predict at x of shape (*batch, ..., n), or (N, ..., n) with an `index`. Gradients reach x."""
+    def forward(self, x: Array, *, index: Array | None = None) -> Tensor:
+        """Predict, and learn nothing. Call it as `est(x)`. Gradients reach x.
+
+        Args:
+            x: `(*batch, ..., n)`. The result has the shape of x less its last axis, plus `(m,)` with `out_features`.
+            index: Sends row i of x `(N, ..., n)` to estimator `index[i]`. It is `(N,)`, or `(N, d)` with d batch axes.
+        """
         if not _is_compiling():
             keep_buffers_local(self)
             path = self._short_forward if index is None else None
             if path and (result := path(self._buffers, x)) is not None:
                 return result
         if exporting_to_onnx() and not self.method.batch:
-            return as_linear(self, x)
+            return as_linear(self, cast(Tensor, x))
         query = self._query(x, index, self.model_fields())
         if not self.method.batch and untracked(query.x) and readable(self.theta):
             # Taking the short way at once gives every call the same rounding.
@@ -201,18 +217,29 @@ class RLS(Fleet):
                 return sent(result, query.asked_from)
         return query.mean()
 
-    def predictive(self, x: Any, *, index: Any = None, weight: Any = None, elapsed: Any = None) -> Normal:
+    def predictive(
+        self, x: Array, *, index: Array | None = None, weight: Array | None = None, elapsed: Array | None = None
+    ) -> Normal:
         """The distribution of the next step's target at x: the noise, plus the doubt about θ and b.
 
-        `weight` and `elapsed` are those that the row would be learned with, as a number or one for each row.
+        Args:
+            x: `(*batch, ..., n)`.
+            index: As in `forward`.
+            weight: The weight that the row would be learned with: a number, or one for each row.
+            elapsed: The time until that step, where 1 is the usual: a number, or one for each row.
         """
         if index is None and readable(self.theta):
             engine = self._bound()
             return self._query(x, index, engine.state).distribution(weight, elapsed, engine.moments)
         return self._query(x, index, self.state_fields()).distribution(weight, elapsed)
 
-    def sample_theta(self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None) -> Tensor:
-        """Draw from N(θ, σ²P), as Thompson sampling needs. The result is (*sample_shape, *theta.shape)."""
+    def sample_theta(self, sample_shape: Shape = (), *, generator: torch.Generator | None = None) -> Tensor:
+        """Draw from N(θ, σ²P), as Thompson sampling needs. σ is the noise's standard deviation.
+
+        Args:
+            sample_shape: The result is `(*sample_shape, *theta.shape)`.
+            generator: The source of the random numbers.
+        """
         state, theta = self.state_fields(), self.theta
         shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
         if self.method.diffuse and has_values(theta) and (state["factor"].diagonal(0, 1, 2) == 0).any():
@@ -227,28 +254,33 @@ class RLS(Fleet):
 
     def update(
         self,
-        x: Any,
-        y: Any,
+        x: Array,
+        y: Array,
         *,
-        weight: Any = None,
-        mask: Any = None,
-        forgetting: Any = None,
-        regularization: Any = None,
-        center: Any = None,
-        elapsed: Any = None,
-        index: Any = None,
+        weight: Array | None = None,
+        mask: Array | None = None,
+        forgetting: Array | None = None,
+        regularization: Array | None = None,
+        center: Array | None = None,
+        elapsed: Array | None = None,
+        index: Array | None = None,
     ) -> Step:
         """Take one step of every estimator, and return the predictions made before it.
 
+        x and y are never broadcast. `forgetting`, `regularization`, `center` and `elapsed` hold for this step alone,
+        and may leave out the batch axes.
+
         Args:
-            x: (*batch, n) for one row, or (*batch, p, n) for p rows in a step that forgets once.
-            y: `x.shape[:-1]`, plus (m,) with `out_features`.
-            weight: A weight per row, or the matrix Γ (*batch, p, p) over a step's rows.
-            mask: Booleans of `batch_shape`. An estimator marked False is left wholly unchanged.
-            forgetting, regularization, center: λ, R (a number r for r·I, or a matrix) and α for this step alone.
-            elapsed: The time since the step before, where 1 is the usual. The step forgets by λ^elapsed, or a random
-                walk adds Q · elapsed.
-            index: Sends row i of x (N, n) to estimator `index[i]`, as one step each. N then stands for `*batch`.
+            x: `(*batch, n)` for one row, or `(*batch, p, n)` for p rows in a step that forgets once.
+            y: `x.shape[:-1]`, plus `(m,)` with `out_features`. A scalar target may have a last axis of size 1.
+            weight: One for each row, `x.shape[:-1]`, or a matrix over the step's rows, `(*batch, p, p)`.
+            mask: Booleans `(*batch)`. An estimator that is marked False is left wholly unchanged.
+            forgetting: λ, `(*batch)`.
+            regularization: The strength of the prior, in place of P0⁻¹: a number, or a matrix `(*batch, n, n)`.
+            center: The centre of the prior, shaped like `theta`.
+            elapsed: The time since the step before, `(*batch)`, where 1 is the usual. The step forgets by λ^elapsed, or
+                a random walk adds Q · elapsed.
+            index: Sends row i of x `(N, n)` to estimator `index[i]`, as one step each. N then stands for `*batch`.
         """
         plain = forgetting is regularization is center is elapsed is None and not _is_compiling()
         index = None if index is None else as_index(index, self.method, self._device)
@@ -263,20 +295,30 @@ class RLS(Fleet):
 
     def run(
         self,
-        x: Any,
-        y: Any,
+        x: Array,
+        y: Array,
         *,
-        record: Sequence[str] = (),
-        weight: Any = None,
-        mask: Any = None,
-        forgetting: Any = None,
-        regularization: Any = None,
-        center: Any = None,
-        elapsed: Any = None,
+        record: Recorded | Sequence[Recorded] = (),
+        weight: Array | None = None,
+        mask: Array | None = None,
+        forgetting: Array | None = None,
+        regularization: Array | None = None,
+        center: Array | None = None,
+        elapsed: Array | None = None,
     ) -> Step:
-        """Take T steps, with the same result as T calls of `update`. Every argument gains a leading time axis.
+        """Take T steps, with the same result as T calls of `update`. The result has a leading time axis too.
 
-        `record` may hold "theta", "P", "bias", "stderr", "bias_stderr" and "residual", to get those of each step.
+        Args:
+            x: `(T, *batch, n)`, or `(T, *batch, p, n)` for p rows in each step.
+            y: `x.shape[:-1]`, plus `(m,)` with `out_features`.
+            record: What else to return for each step: any of "theta", "P", "bias", "stderr", "bias_stderr" and
+                "residual". `Step` describes them.
+            weight: As in `update`, with time first.
+            mask: Booleans `(T, *batch)`. An estimator sits out the steps that are marked False.
+            forgetting: As in `update`, with time first.
+            regularization: As in `update`, with time first.
+            center: As in `update`, with time first.
+            elapsed: As in `update`, with time first.
         """
         names = parse_record(record, self.method, self._buffers)
         plain = forgetting is regularization is center is elapsed is None and not names and not _is_compiling()
@@ -305,20 +347,33 @@ class RLS(Fleet):
 
     def update_quadratic(
         self,
-        A: Any,
-        b: Any,
+        A: Array,
+        b: Array,
         *,
-        mask: Any = None,
-        forgetting: Any = None,
-        regularization: Any = None,
-        center: Any = None,
+        mask: Array | None = None,
+        forgetting: Array | None = None,
+        regularization: Array | None = None,
+        center: Array | None = None,
     ) -> None:
-        """Take a step that adds θᵀAθ + bᵀθ to the cost. A is (*batch, n, n) and positive semidefinite; b is like θ."""
+        """Take a step that adds θᵀAθ + bᵀθ to the cost, in place of squared errors.
+
+        Args:
+            A: `(*batch, n, n)`, positive semidefinite.
+            b: Shaped like `theta`.
+            mask: As in `update`.
+            forgetting: As in `update`.
+            regularization: As in `update`.
+            center: As in `update`.
+        """
         options = {"mask": mask, "forgetting": forgetting, "regularization": regularization, "center": center}
         self.advance(parse_quadratic(self.method, self._device, A, b, **options))
 
-    def reset(self, mask: Any = None) -> None:
-        """Return every estimator, or those that `mask` marks, to its first state."""
+    def reset(self, mask: Array | None = None) -> None:
+        """Return to the state before the first step.
+
+        Args:
+            mask: Booleans `(*batch)` that mark which to reset. None means all.
+        """
         method, state = self.method, self.state_fields()
         where = None if mask is None else as_mask(mask, method.batch, self._device)
         fields = {name: tuple(field.shape[1:]) for name, field in state.items() if name not in CONSTANTS}
@@ -332,8 +387,15 @@ class RLS(Fleet):
             self._columns = {}
             self._note_solved()
 
-    def reset_covariance(self, P: Any = None, mask: Any = None) -> None:
-        """Keep θ and set P, by default to P0. The past, and with it any window, then survives only as θ."""
+    def reset_covariance(self, P: Covariance | None = None, mask: Array | None = None) -> None:
+        """Keep θ and set P. The past, and with it any window, then survives only as θ.
+
+        This also frees the intercept, so the next row moves it a long way. To start a head gently, use `warm_start`.
+
+        Args:
+            P: The new P, in any of the shapes of `P0`. None means P0.
+            mask: Booleans `(*batch)` that mark which to reset. None means all.
+        """
         method, state = self.method, self.state_fields()
         where = None if mask is None else as_mask(mask, method.batch, self._device)
         if P is None:
@@ -361,7 +423,7 @@ class RLS(Fleet):
         return Summary(stderr.reshape(self.theta.shape), *shaped)  # type: ignore[union-attr]
 
     def diagnostics(self) -> Diagnostics:
-        """P's spectrum and the counters. Off the CPU this waits for the device, and gives the warnings that are due."""
+        """P's eigenvalues and the counts of faults. Off the CPU it waits for the device, and gives any warnings."""
         state = self.state_fields()
         if has_values(state["counts"]) and not state["counts"].is_cpu:
             self._report(state, None, None, 0)

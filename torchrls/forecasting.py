@@ -1,12 +1,12 @@
 """Corrects any frozen forecaster online, from nothing but its inputs and outputs."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .checks.settings import whole
+from .checks.types import Array, Device, Shape
 from .checks.warning import warn
 from .core import evidence
 from .core.capacity import check_room
@@ -38,22 +38,23 @@ class ForecastAdapter(Saved):
     Call `update` once for each time step. Its labels are the newest rows of the contexts that follow, so it cannot look
     ahead. Values may be in any units, and NaN marks a gap.
 
-    >>> adapter = ForecastAdapter(lookback=4, horizon=1, channels=1)
-    >>> contexts = torch.arange(300.0).unfold(0, 4, 1)[..., None]  # A series that rises by 1 a step,
-    >>> corrected = adapter.run(contexts, contexts[:, -1:])  # and a forecaster that repeats the last value.
-    >>> round((corrected[-1] - contexts[-1, -1]).item())
-    1
-
     Args:
         lookback: The rows in a context, at least 2.
         horizon: The rows in a forecast.
         channels: The columns of both. They share the regressions.
         batch_shape: The shape of a fleet of independent adapters.
         device: Where the state lives.
-        dtype: The state's, float64 or float32.
+        dtype: That of the state, float64 or float32.
 
     Attributes:
         estimator: The `RLS` that holds the regressions, along its last batch axis.
+
+    Examples:
+        >>> adapter = ForecastAdapter(lookback=4, horizon=1, channels=1)
+        >>> contexts = torch.arange(300.0).unfold(0, 4, 1)[..., None]  # A series that rises by 1 a step,
+        >>> corrected = adapter.run(contexts, contexts[:, -1:])  # and a forecaster that repeats the last value.
+        >>> round((corrected[-1] - contexts[-1, -1]).item())
+        1
     """
 
     # The first five hold the latest `horizon` steps, oldest first: (*batch, horizon, channels, ...).
@@ -73,8 +74,8 @@ class ForecastAdapter(Saved):
         horizon: int,
         channels: int,
         *,
-        batch_shape: Sequence[int] = (),
-        device: torch.device | str | None = None,
+        batch_shape: Shape = (),
+        device: Device = None,
         dtype: torch.dtype = torch.float64,
     ) -> None:
         super().__init__()
@@ -110,31 +111,41 @@ class ForecastAdapter(Saved):
 
     @property
     def trust(self) -> Tensor:
-        """(*batch, channels): from 0, where the frozen forecast is returned as it is, to 1 for a full correction."""
+        """How far each channel is corrected, `(*batch, channels)`: from 0 for not at all, to 1 for in full."""
         return evidence.shares(self.record, self.horizon).sum(-1)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={text}" for name, text in self._settings.items())
 
-    def forward(self, context: Any, forecast: Any) -> Tensor:
-        """The corrected forecast, for arguments as in `update`. Nothing is learned."""
+    def forward(self, context: Array, forecast: Array) -> Tensor:
+        """The corrected forecast. Nothing is learned.
+
+        Args:
+            context: `(*batch, lookback, channels)`, oldest row first.
+            forecast: `(*batch, horizon, channels)`.
+        """
         given = self._read(context, forecast, False)
         with full_precision(self.record), fork_safe():
             rows, frames = self._describe(given.contexts, given.forecasts, self.spread[None], self.unit)
             proposals = self._propose(rows, frames, self.estimator.theta[None], self.record[None])
             return self._corrected(given, self._correction(proposals, frames, self.record[None]), forecast)
 
-    def update(self, context: Any, forecast: Any) -> Tensor:
+    def update(self, context: Array, forecast: Array) -> Tensor:
         """Learn from the context's newest row, and return the corrected forecast.
 
         Args:
-            context: (*batch, lookback, channels), oldest row first, and one step on from the last call's.
-            forecast: (*batch, horizon, channels): what the frozen model makes of this context.
+            context: `(*batch, lookback, channels)`, oldest row first, and one step on from the last call's.
+            forecast: `(*batch, horizon, channels)`: what the frozen model makes of this context.
         """
         return self._call(context, forecast, False)
 
-    def run(self, contexts: Any, forecasts: Any) -> Tensor:
-        """T calls of `update` at once. Both arguments, and the result, gain a leading time axis."""
+    def run(self, contexts: Array, forecasts: Array) -> Tensor:
+        """Make T calls of `update` at once, and return all the corrected forecasts.
+
+        Args:
+            contexts: `(T, *batch, lookback, channels)`, each one step on from the one before.
+            forecasts: `(T, *batch, horizon, channels)`.
+        """
         return self._call(contexts, forecasts, True)
 
     def _read(self, context: Any, forecast: Any, timed: bool) -> Windows:
@@ -237,8 +248,12 @@ class ForecastAdapter(Saved):
                 self._warned = True
                 warn(NOT_CONSECUTIVE)
 
-    def reset(self, mask: Any = None) -> None:
-        """Return every adapter, or those that `mask` (*batch) marks, to its first state."""
+    def reset(self, mask: Array | None = None) -> None:
+        """Return to the state before the first step.
+
+        Args:
+            mask: Booleans `(*batch)` that mark which to reset. None means all.
+        """
         where = None if mask is None else as_mask(mask, tuple(self.batch_shape), self._device)
         self.estimator.reset(None if where is None else where[..., None].expand(self.estimator.batch_shape))
         for buffer in self.own_buffers().values():

@@ -4,13 +4,13 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .checks.part import Part
 from .checks.settings import between, check_definite, one_of, whole
+from .checks.types import Covariance
 from .tensors.branchless import ages, pick, push, ratio, root
 from .tensors.linalg import diagonal, identity, solve_lower
 
@@ -19,14 +19,22 @@ class Forgetting(Part):
     """A rule that chooses λ from the errors. Subclass it to write your own; the estimator keeps its memory."""
 
     def memory_shape(self, rows: int, outputs: int) -> tuple[int, ...]:
-        """The shape of one estimator's memory, which starts as zeros."""
+        """The shape of one estimator's memory, which starts as zeros.
+
+        Args:
+            rows: The number of rows in a step.
+            outputs: The number of outputs.
+        """
         return (0,)
 
     def choose(self, error: Tensor, used: Tensor, memory: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-        """Return λ (B,) and the new memory, without changing any argument.
+        """Return λ `(B,)` and the new memory for a fleet of B estimators, without changing any argument.
 
-        `error` is (B, rows, outputs), and zero in the rows that `used` (B, rows) leaves out. `steps` (B,) counts the
-        steps before this one.
+        Args:
+            error: `(B, rows, outputs)`, and zero in the rows that are not used.
+            used: Booleans `(B, rows)`.
+            memory: `(B, *memory_shape)`.
+            steps: `(B,)`, the number of steps before this one.
         """
         raise NotImplementedError
 
@@ -86,14 +94,31 @@ SINGULAR = 1e3  # A scatter matrix is singular when a pivot is within this many 
 
 @dataclass(frozen=True)
 class FTest(TwoWindows):
-    """Forget only when an F-test finds recent errors larger than earlier ones (Mohseni and Bernstein).
+    r"""Forgets only when an F-test finds the recent errors larger than the earlier ones.
+
+    It suits a system that is steady and then jumps. With $F$ the ratio of the errors' variance in a short window to
+    that in a long one, and $F_α$ the value that chance passes with probability α,
+
+    $$λ = \frac{1}{1 + η \max(\sqrt{F} - \sqrt{F_α}, 0)}$$
+
+    It adds O(`long`) to a step of one error. The paper is Mohseni and Bernstein, *Recursive Least Squares with
+    Variable-Rate Forgetting Based on the F-Test*.
 
     Args:
-        short, long: The windows hold the latest `short + 1` and `long + 1` errors.
-        gain: How hard to forget once the test fires.
-        significance: The test's nominal chance of firing on a step with no change.
+        short: The short window holds the latest `short + 1` errors.
+        long: The long window holds the latest `long + 1`. Nothing is forgotten until it is full.
+        gain: η, which sets how hard to forget.
+        significance: α, the test's nominal chance of firing on a step with no change.
         statistic: "hotelling" tests the vector of a step's errors (rows × outputs), whose size must stay the same and
             at most `short`. "pooled" tests one mean squared error a step, for any number of rows and outputs.
+
+    Examples:
+        >>> import torch
+        >>> import torchrls
+        >>> y = torch.cat([torch.arange(100.0).sin(), torch.tensor([50.0])])  # a jump on the last step
+        >>> rates = torchrls.RLS(1, forgetting=torchrls.FTest()).run(torch.ones(101, 1), y).forgetting
+        >>> bool(rates[-1] < 0.9)
+        True
     """
 
     significance: float = 1e-3
@@ -146,7 +171,27 @@ def _quantile(above: float, below: float, significance: float) -> float:
 
 @dataclass(frozen=True)
 class RMSRatio(TwoWindows):
-    """Forget whenever the short window's RMS error passes the long window's. Quicker than `FTest`, and jumpier."""
+    r"""Forgets whenever the recent errors are larger than the earlier ones. It is quicker than `FTest`, and jumpier.
+
+    With $r$ the root mean square of the errors in a short window, over that in a long one,
+
+    $$λ = \frac{1}{1 + η \max(r - 1, 0)}$$
+
+    It adds O(`long`) to a step. It is the baseline in the paper of `FTest`.
+
+    Args:
+        short: The short window holds the latest `short + 1` errors.
+        long: The long window holds the latest `long + 1`. Nothing is forgotten until it is full.
+        gain: η, which sets how hard to forget.
+
+    Examples:
+        >>> import torch
+        >>> import torchrls
+        >>> y = torch.cat([torch.arange(100.0).sin(), torch.tensor([50.0])])  # a jump on the last step
+        >>> rates = torchrls.RLS(1, forgetting=torchrls.RMSRatio()).run(torch.ones(101, 1), y).forgetting
+        >>> bool(rates[-1] < 0.9)
+        True
+    """
 
     def constants(self, size: int) -> tuple[float, float]:
         return self.long / self.short, 1.0
@@ -154,13 +199,27 @@ class RMSRatio(TwoWindows):
 
 @dataclass(frozen=True, eq=False)
 class RandomWalk(Part):
-    """P ← P + Q before each step: the Kalman filter for parameters that wander, with unit measurement noise.
+    """Follows parameters that wander at a known pace. In place of forgetting, each step begins with
+
+    $$P ← P + Q$$
+
+    This is the filter of Kalman, *A New Approach to Linear Filtering and Prediction Problems*, with unit measurement
+    noise. It adds O(n²) to a step, or O(n³) with an intercept or the QR form.
 
     Args:
-        Q: The covariance of one step of the walk: a number, a diagonal, a matrix, or a matrix per estimator.
+        Q: The covariance of one step of the walk, in units of the noise's variance: a number, a diagonal `(n,)`, a
+            matrix `(n, n)`, or `(*batch, n, n)`.
+
+    Examples:
+        >>> import torch
+        >>> import torchrls
+        >>> est = torchrls.RLS(1, P0=1.0, forgetting=torchrls.RandomWalk(0.5))
+        >>> _ = est.run(torch.zeros(4, 1), torch.zeros(4))  # With no input, P grows by Q a step.
+        >>> round(est.P.item(), 6)
+        3.0
     """
 
-    Q: Any
+    Q: Covariance
 
     def __post_init__(self) -> None:
         check_definite(self.Q, "Q", singular=True)
@@ -168,11 +227,25 @@ class RandomWalk(Part):
 
 @dataclass(frozen=True)
 class Directional(Part):
-    """Forget only in the subspace that a step's rows excite (SIFt-RLS, Lai and Bernstein).
+    r"""Forgets only in the directions that a step's rows excite, so P cannot wind up in the others.
+
+    With $Φ$ a basis of those directions as rows, each step begins with
+
+    $$P ← P + \frac{1 - λ}{λ} Φ^T (Φ P^{-1} Φ^T)^{-1} Φ$$
+
+    A step costs O(n³), or O(n²) a row in the QR form. This is SIFt-RLS, of Lai and Bernstein (arXiv:2404.10844).
 
     Args:
-        rate: The forgetting factor within that subspace.
+        rate: λ, the forgetting factor in those directions.
         threshold: Directions whose singular value in the weighted rows is under this do not count as excited.
+
+    Examples:
+        >>> import torch
+        >>> import torchrls
+        >>> est = torchrls.RLS(2, P0=1.0, forgetting=torchrls.Directional(0.9))
+        >>> _ = est.run([[1.0, 0.0]] * 200, torch.zeros(200))  # The second feature is never excited.
+        >>> est.P.diagonal().round(decimals=3)
+        tensor([0.1000, 1.0000], dtype=torch.float64)
     """
 
     rate: float

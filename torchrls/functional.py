@@ -1,30 +1,35 @@
 """The same maths as `torchrls.RLS`, pure and differentiable: state in, state out.
 
->>> import torch
->>> from torchrls import functional
->>> rate = torch.tensor(0.9, dtype=torch.float64, requires_grad=True)
->>> state, steps = functional.run(functional.init(1, forgetting=rate), [[1.0], [1.0], [1.0]], [0.0, 1.0, 2.0])
->>> steps.error.square().sum().backward()
->>> bool(rate.grad > 0)  # The target drifts, so a longer memory would have done worse.
-True
+Examples:
+    >>> import torch
+    >>> from torchrls import functional
+    >>> rate = torch.tensor(0.9, dtype=torch.float64, requires_grad=True)
+    >>> state, steps = functional.run(functional.init(1, forgetting=rate), [[1.0], [1.0], [1.0]], [0.0, 1.0, 2.0])
+    >>> steps.error.square().sum().backward()
+    >>> bool(rate.grad > 0)  # The target drifts, so a longer memory would have done worse.
+    True
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor
 from torch.utils import _pytree
+from typing_extensions import Unpack
 
 from .backends import pure
 from .checks.settings import one_of
+from .checks.types import Array, Covariance, Device, Recorded
 from .core.capacity import check_fits
 from .core.method import Method, make_method
 from .core.rows import intercept
 from .core.start import first_state, grown, make_constants
 from .core.state import Count, fit_of, guarded_steps, shapes
 from .core.stream import Step, Stream, check_results_fit, empty_results
+from .forgetting import Directional, Forgetting, RandomWalk
+from .inputs.keywords import InitOptions, QuadraticOptions, StepOptions
 from .inputs.options import parse_record
 from .inputs.query import Query
 from .inputs.steps import parse, parse_quadratic
@@ -51,20 +56,24 @@ class State:
 
     @property
     def theta(self) -> Tensor:
+        """The estimate, `(*batch, n)` or `(*batch, n, m)`."""
         return self._shaped(self._fields["theta"], (self._method.n, *self._method.outputs))
 
     @property
     def P(self) -> Tensor:
+        """The covariance, `(*batch, n, n)`."""
         return self._shaped(fit_of(self._method, self._fields).covariance(), (self._method.n,) * 2)
 
     @property
     def bias(self) -> Tensor | None:
+        """The intercept, `(*batch)` or `(*batch, m)`, or None without one."""
         if not self._method.bias:
             return None
         return self._shaped(intercept(self._fields["theta"], self._fields["means"]), self._method.outputs)
 
     @property
     def steps(self) -> Tensor:
+        """How many steps each estimator has taken, `(*batch)`."""
         return self._shaped(self._fields["steps"], ())
 
     @property
@@ -93,16 +102,24 @@ def init(
     in_features: int,
     out_features: int | None = None,
     *,
-    P0: Any = 1e4,
-    theta0: Any = None,
-    forgetting: Any = 1.0,
-    device: Any = None,
-    on_invalid: str = "skip",
-    **options: Any,
+    P0: Covariance = 1e4,
+    theta0: Array | None = None,
+    forgetting: float | Tensor | Forgetting | RandomWalk | Directional = 1.0,
+    device: Device = None,
+    on_invalid: Literal["skip", "gap"] = "skip",
+    **options: Unpack[InitOptions],
 ) -> State:
-    """The first state. The arguments are those of `RLS`, less `backend`, `noise`, `sync` and `on_invalid="raise"`.
+    """The state before the first step. Gradients flow to `P0`, `theta0` and `forgetting`.
 
-    Gradients flow to `P0`, `theta0` and `forgetting`.
+    Args:
+        in_features: n, the length of a row.
+        out_features: m, the number of outputs. None means a scalar target.
+        P0: The prior covariance, as in `RLS`.
+        theta0: The first estimate, as in `RLS`.
+        forgetting: λ, or a part, as in `RLS`.
+        device: By default, that of any tensor among the three above.
+        on_invalid: "skip" or "gap", as in `RLS`.
+        **options: Any other option of `RLS` but `backend`, `noise` and `sync`.
     """
     one_of(on_invalid, "on_invalid", ("skip", "gap"))
     method = make_method(in_features, out_features, P0=P0, forgetting=forgetting, on_invalid=on_invalid, **options)
@@ -113,23 +130,52 @@ def init(
     return State(method, first_state(method, make_constants(method, P0, theta0, forgetting), device))
 
 
-def predict(state: State, x: Any) -> Tensor:
-    """The prediction at x, of shape (*batch, ..., n)."""
+def predict(state: State, x: Array) -> Tensor:
+    """The prediction at x.
+
+    Args:
+        state: From `init` or an earlier call. It is not changed.
+        x: `(*batch, ..., n)`.
+    """
     return Query(state._method, state._fields, x).mean()
 
 
-def update(state: State, x: Any, y: Any, **options: Any) -> tuple[State, Step]:
-    """One step. It takes the keywords of `RLS.update`, but for `index`."""
+def update(state: State, x: Array, y: Array, **options: Unpack[StepOptions]) -> tuple[State, Step]:
+    """Take one step, and return the new state with the predictions made before it.
+
+    Args:
+        state: From `init` or an earlier call. It is not changed.
+        x: `(*batch, n)`, or `(*batch, p, n)` for p rows.
+        y: `x.shape[:-1]`, plus `(m,)` with `out_features`.
+        **options: Those of `RLS.update`, but for `index`.
+    """
     return _call(state, False, x, y, (), options)
 
 
-def run(state: State, x: Any, y: Any, *, record: Sequence[str] = (), **options: Any) -> tuple[State, Step]:
-    """T steps, time first, as `RLS.run` takes them."""
+def run(
+    state: State, x: Array, y: Array, *, record: Recorded | Sequence[Recorded] = (), **options: Unpack[StepOptions]
+) -> tuple[State, Step]:
+    """Take T steps, and return the last state with the predictions made before each step.
+
+    Args:
+        state: From `init` or an earlier call. It is not changed.
+        x: `(T, *batch, n)`, or `(T, *batch, p, n)` for p rows in each step.
+        y: `x.shape[:-1]`, plus `(m,)` with `out_features`.
+        record: As in `RLS.run`.
+        **options: The other keywords of `RLS.run`.
+    """
     return _call(state, True, x, y, parse_record(record, state._method, state._fields), options)
 
 
-def update_quadratic(state: State, A: Any, b: Any, **options: Any) -> State:
-    """One step that adds θᵀAθ + bᵀθ to the cost."""
+def update_quadratic(state: State, A: Array, b: Array, **options: Unpack[QuadraticOptions]) -> State:
+    """Take a step that adds θᵀAθ + bᵀθ to the cost, and return the new state.
+
+    Args:
+        state: From `init` or an earlier call. It is not changed.
+        A: `(*batch, n, n)`, positive semidefinite.
+        b: Shaped like `theta`.
+        **options: Those of `RLS.update_quadratic`.
+    """
     stream = parse_quadratic(state._method, state._fields["theta"].device, A, b, **options)
     return _advance(state, stream, ())[0]
 

@@ -25,10 +25,14 @@ def merge(estimators: Iterable[Shard]) -> Shard:
     They must be built alike, and must have weighed all their rows equally in time: no forgetting, window, resetting,
     fading, moving centre, Huber, likelihood or `reset_covariance`.
 
-    >>> a, b = RLS(1, P0=1.0), RLS(1, P0=1.0)
-    >>> _ = a.update([1.0], 3.0), b.update([1.0], 6.0)
-    >>> merge([a, b]).theta
-    tensor([3.0000], dtype=torch.float64)
+    Args:
+        estimators: One or more `RLS` estimators or heads, which are not changed.
+
+    Examples:
+        >>> a, b = RLS(1, P0=1.0), RLS(1, P0=1.0)
+        >>> _ = a.update([1.0], 3.0), b.update([1.0], 6.0)
+        >>> merge([a, b]).theta
+        tensor([3.0000], dtype=torch.float64)
     """
     shards = list(estimators)
     _check(shards)

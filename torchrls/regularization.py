@@ -16,17 +16,47 @@ class Regularization(Part):
     grows = True  # Whether a strength can ever rise. False saves the work of checking.
 
     def strength(self, step: Tensor, n: int) -> Tensor:
-        """The multiples (B, n) at `step` (B,), which counts from 0. None is negative."""
+        """The multiples `(B, n)` at a step. None of them is negative.
+
+        Args:
+            step: `(B,)` for a fleet of B estimators, counted from 0.
+            n: The number of features.
+        """
         raise NotImplementedError
 
     def changed(self, step: Tensor, n: int) -> Tensor:
-        """The directions (B, q) whose strength may differ from the step before. The cost of a step grows with q."""
+        """The directions `(B, q)` whose strength may differ from the step before. A step's cost grows with q.
+
+        Args:
+            step: `(B,)` for a fleet of B estimators, counted from 0.
+            n: The number of features.
+        """
         return torch.arange(n, device=step.device).expand(step.shape[0], n)
 
 
 @dataclass(frozen=True)
 class Fading(Regularization):
-    """R_k = rateᵏ · P0⁻¹, and zero from step `cutoff` on (Lai, Panagou and Bernstein). O(n³) a step while it fades."""
+    """Fades the prior away, so that it steadies the first steps and does not bias the later ones.
+
+    At step k the prior's strength is
+
+    $$R_k = μ^k P_0^{-1}$$
+
+    A step costs O(n³) until the cutoff. The paper is Lai, Panagou and Bernstein, *Recursive Least Squares with Fading
+    Regularization for Finite-Time Convergence without Persistent Excitation*.
+
+    Args:
+        rate: μ, in (0, 1].
+        cutoff: The step, counted from 0, at which the prior ends and θ becomes plain least squares. None means never.
+
+    Examples:
+        >>> import torch
+        >>> import torchrls
+        >>> est = torchrls.RLS(1, P0=0.1, regularization=torchrls.Fading(0.9, cutoff=10))
+        >>> _ = est.run(torch.ones(20, 1), torch.ones(20))  # A prior that stayed would hold θ at 2/3.
+        >>> round(est.theta.item(), 6)
+        1.0
+    """
 
     rate: float
     cutoff: int | None = None
@@ -46,10 +76,25 @@ class Fading(Regularization):
 
 @dataclass(frozen=True)
 class RankOneFading(Regularization):
-    """Fades one direction a step, by rateⁿ (Lai, Panagou and Bernstein). O(n²) a step.
+    """Fades the prior in one direction a step, in turn. It costs O(n²) a step, where `Fading` costs O(n³).
 
-    It equals `Fading` after each cycle of n steps. Cycle `cutoff_cycle`, counted from 0, removes each direction whole,
-    so R_k is zero from step (cutoff_cycle + 1) · n on.
+    Each visit multiplies a direction's strength by $μ^n$. So after j cycles of n steps it equals `Fading`, which is
+    from the same paper:
+
+    $$R_{jn} = μ^{jn} P_0^{-1}$$
+
+    Args:
+        rate: μ, in (0, 1].
+        cutoff_cycle: The cycle, counted from 0, that removes each direction whole. The prior is then zero from step
+            (`cutoff_cycle` + 1) · n on. None means never.
+
+    Examples:
+        >>> import torch
+        >>> import torchrls
+        >>> est = torchrls.RLS(1, P0=0.1, regularization=torchrls.RankOneFading(0.9, cutoff_cycle=10))
+        >>> _ = est.run(torch.ones(20, 1), torch.ones(20))  # A prior that stayed would hold θ at 2/3.
+        >>> round(est.theta.item(), 6)
+        1.0
     """
 
     rate: float

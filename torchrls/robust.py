@@ -33,14 +33,33 @@ def _harmonic_mean(sizes: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Huber(Part):
-    """Scale a row's weight by min(1, threshold · σ / |error|), where σ is a running robust scale of the errors.
+    r"""Gives less weight to a row with a large error, so that an outlier cannot drag the estimate.
 
-    |error| is the RMS over the outputs. σ follows the median of |error|, and moves by 10 % a step at most. So lone
-    outliers barely move it, and a lasting change raises it geometrically. It starts low, which keeps an outlier among
-    the first rows from getting full weight. A forgetting rule sees the errors clipped at threshold · σ.
+    With $e$ the root mean square of the row's errors, and σ a running scale of them, its weight $w$ becomes
+
+    $$w ← w \min(1, cσ / e)$$
+
+    σ follows the median of $e$, and moves by 10 % a step at most. So lone outliers barely move it, while a lasting
+    change raises it steadily. It starts low, which keeps an outlier among the first rows from getting full weight.
+    A forgetting rule sees the errors clipped at cσ.
 
     Some rows get no weight: a lone first row, which there is nothing to judge by; one with an error of 10⁵σ; and one
     with both a gross error and a wild feature, which would tilt the fit however small its weight.
+
+    It adds O(n) to a row. The weights are those of Huber, *Robust Estimation of a Location Parameter*.
+
+    Args:
+        threshold: c. The default keeps 95 % of least squares' efficiency on normal noise.
+
+    Examples:
+        >>> import torch
+        >>> import torchrls
+        >>> y = 1 + 0.1 * torch.arange(300.0).sin()
+        >>> y[200] = 1000  # This would move the mean to 4.3.
+        >>> est = torchrls.RLS(1, robust=torchrls.Huber())
+        >>> _ = est.run(torch.ones(300, 1), y)
+        >>> round(est.theta.item(), 1)
+        1.0
     """
 
     threshold: float = 1.345

@@ -16,25 +16,37 @@ from .state import Count, Gauge, State, compact_penalty, fit_of, guarded_steps
 
 
 class Diagnostics(NamedTuple):
-    """The health of each estimator. Every field has `batch_shape`."""
+    """The health of each estimator. Every field has `batch_shape`.
+
+    Attributes:
+        eig_min: The least eigenvalue of P.
+        eig_max: The greatest.
+        trace: The sum of P's diagonal.
+        condition: `eig_max` over `eig_min`.
+        forgetting: The latest λ.
+        skipped: The rows that were left out, in whole or in part.
+        guarded: The steps on which a guard kept P finite.
+        excitation: The latest step's Σ weight · ‖x‖².
+        forgetting_events: The steps on which a forgetting rule chose λ < 1.
+        resets: The calls of `reset_covariance`.
+    """
 
     eig_min: Tensor
     eig_max: Tensor
     trace: Tensor
     condition: Tensor
-    forgetting: Tensor  # The latest λ.
-    skipped: Tensor  # Rows left out, in whole or in part.
-    guarded: Tensor  # Steps on which a guard kept P finite.
-    excitation: Tensor  # The latest step's Σ weight · ‖x‖².
-    forgetting_events: Tensor  # Steps on which a forgetting rule chose λ < 1.
-    resets: Tensor  # Calls of reset_covariance.
+    forgetting: Tensor
+    skipped: Tensor
+    guarded: Tensor
+    excitation: Tensor
+    forgetting_events: Tensor
+    resets: Tensor
 
 
 def _largest(matrix: Tensor) -> Tensor:
     finite = matrix.isfinite().all(-1).all(-1)
-    values = torch.linalg.eigvalsh(
-        where_float64_is(pick(finite, matrix, 0))
-    )  # Such a device has no eigenvalues either.
+    # A device with no float64 has no eigenvalues either.
+    values = torch.linalg.eigvalsh(where_float64_is(pick(finite, matrix, 0)))
     return torch.where(finite, values[:, -1].to(matrix.device), torch.inf)
 
 

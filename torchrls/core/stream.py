@@ -29,7 +29,7 @@ class Step(NamedTuple):
             their probabilities.
         forgetting: Each estimator's λ.
         theta: Its value after each step, if recorded.
-        P: The same.
+        P: Its value after each step, if recorded.
         bias: The intercept after each step.
         stderr: The standard errors of θ after each step, as `summary` gives them.
         bias_stderr: Those of the intercept.

@@ -20,7 +20,7 @@ class Summary(NamedTuple):
     Attributes:
         stderr: The standard error of each entry of `theta`, shaped like it.
         bias_stderr: That of the intercept, shaped like `bias`, or None without one.
-        sigma: The standard deviation of the noise, (*batch) or (*batch, m).
+        sigma: The standard deviation of the noise, `(*batch)` or `(*batch, m)`.
         r2: The share of each output's variation that the fit explains: about its mean with a `bias`, else about zero.
         dof: The residual degrees of freedom, shaped like `sigma`: the effective number of rows, less the parameters.
     """

@@ -97,7 +97,12 @@ class CovarianceMonitor(Monitor):
                     logger.experiment.add_figure(f"rls/{path}/spectrum", self.figure(path), self.batches)
 
     def figure(self, path: str, axes: Any = None) -> Any:
-        """Draw the spectrum of P inside its bounds, on `axes` or on a new matplotlib figure, and return the figure."""
+        """Draw the spectrum of P inside its bounds, and return the matplotlib figure.
+
+        Args:
+            path: The estimator's path in the module, such as "fc".
+            axes: The matplotlib axes to draw on. None makes a new figure.
+        """
         from matplotlib.figure import Figure
 
         axes = axes or Figure(layout="constrained").subplots()

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..checks.settings import between, check_definite, whole
+from ..checks.types import Covariance
 from ..tensors.linalg import diagonal
 from ..tensors.tracing import maybe
 from .callback import EstimatorCallback, as_stages, inner
@@ -30,7 +31,7 @@ class CovarianceReset(EstimatorCallback):
         every_n_steps: int | None = None,
         every_n_epochs: int | None = None,
         trace_below: float | None = None,
-        P: Any = None,
+        P: Covariance | None = None,
         stages: str | Sequence[str] = ("train",),
     ) -> None:
         super().__init__(modules)

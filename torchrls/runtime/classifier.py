@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..checks.arrays import as_real
 from ..checks.settings import one_of, whole
+from ..checks.types import Array
 from ..checks.warning import warn
 from ..core.stream import Step, Stream
 from ..inputs.labels import label_range, leave_out, one_hot, refuse_negative, unlearned
@@ -40,10 +41,13 @@ class Classifier(Estimator):
         self.ignore_index = whole(ignore_index, "ignore_index", -(2**63))
         self.grow = one_of(grow, "grow", (True, False))
 
-    def probabilities(self, x: Any) -> Tensor:
-        """Each class's probability at x (..., n), or under "bernoulli" each output's. Nothing is kept for `observe`.
+    def probabilities(self, x: Array) -> Tensor:
+        """Each class's probability, or under "bernoulli" each output's. Nothing is kept for `observe`.
 
         Under least squares it is a softmax of the scores, with a temperature fitted to rows that the head has met.
+
+        Args:
+            x: The features, `(..., n)`. The result is `(..., m)`.
         """
         method = self.method
         if method.likelihood is None and (method.m == 1 or method.batch):

@@ -12,7 +12,7 @@ from .ranks import several_ranks
 
 
 class Estimator(Saved):
-    """What `RLS` and `Ensemble` both offer. Members that docs/api.md does not list are for this package alone."""
+    """What `RLS` and `Ensemble` both offer. Members that the reference does not list are for this package alone."""
 
     if TYPE_CHECKING:  # Each is a buffer or an attribute in one subclass, and a property in the other.
 

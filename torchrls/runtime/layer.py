@@ -6,10 +6,13 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
 from ..checks.arrays import as_real
+from ..checks.types import Array
 from ..core.state import State
 from ..core.stream import Step, Stream
+from ..inputs.keywords import StreamOptions, UpdateOptions
 from ..inputs.labels import are_labels, flatten_rows
 from ..inputs.query import Query
 from ..tensors.devices import returned
@@ -59,8 +62,13 @@ class Layer(Weights):
     def __prepare_scriptable__(self) -> None:
         raise RuntimeError("A head cannot be scripted. Use torch.export or torch.jit.trace, or script its to_linear().")
 
-    def forward(self, x: Any, *, index: Any = None) -> Tensor:
-        """Predict, and keep the features for `observe`. Nothing is learned."""
+    def forward(self, x: Array, *, index: Array | None = None) -> Tensor:
+        """Predict, and keep the features for `observe`. Nothing is learned.
+
+        Args:
+            x: `(..., n)`. The result is `(..., m)`, in the dtype of x.
+            index: As in `RLS.forward`. With one, no features are kept.
+        """
         if index is not None or exporting():
             return super().forward(x, index=index)
         compiling = torch.compiler.is_compiling()
@@ -85,8 +93,13 @@ class Layer(Weights):
         features, self._seen = self._seen, None
         return features
 
-    def observe(self, y: Any, **options: Any) -> Step:
-        """Learn the targets of the latest forward, as one step. `options` are those of `update`."""
+    def observe(self, y: Array, **options: Unpack[UpdateOptions]) -> Step:
+        """Learn the targets of the latest forward, as one step.
+
+        Args:
+            y: Targets `(..., m)` like that forward's output, or integer class labels `(...)`.
+            **options: Those of `RLS.update`.
+        """
         if self._seen is None:
             raise RuntimeError(
                 "observe has no features to learn from. Call the model first, once for each observe, or pass the "
@@ -96,13 +109,25 @@ class Layer(Weights):
         self._learned_from(self._seen_columns | self._columns)
         return step
 
-    def update(self, x: Any, y: Any, **options: Any) -> Step:
-        """One step on all the rows of x (..., n). Integers of shape `x.shape[:-1]` are class labels."""
-        return self._learn(super().update, False, x, y, options)
+    def update(self, x: Array, y: Array, **options: Unpack[UpdateOptions]) -> Step:
+        """Take one step on features that you bring yourself, as when labels come late.
 
-    def run(self, x: Any, y: Any, **options: Any) -> Step:
-        """T steps on x (T, ..., n)."""
-        return self._learn(super().run, True, x, y, options)
+        Args:
+            x: `(..., n)`. All its rows belong to the one step.
+            y: Targets `(..., m)`, or integer class labels `(...)`.
+            **options: Those of `RLS.update`.
+        """
+        return self._learn(super().update, False, x, y, dict(options))
+
+    def run(self, x: Array, y: Array, **options: Unpack[StreamOptions]) -> Step:
+        """Take T steps.
+
+        Args:
+            x: `(T, ..., n)`.
+            y: Targets `(T, ..., m)`, or integer class labels `(T, ...)`.
+            **options: Those of `RLS.run`.
+        """
+        return self._learn(super().run, True, x, y, dict(options))
 
     def _learn(self, call: Callable[..., Step], timed: bool, x: Any, y: Any, options: dict[str, Any]) -> Step:
         if torch.compiler.is_compiling() and self.synced:
@@ -123,10 +148,13 @@ class Layer(Weights):
             step = step if step.residual is None else step.having(residual=step.residual.reshape(shape))
         return returned(step, given)
 
-    def warm_start(self, features: Any) -> None:
-        """Set P as if these rows (..., n) had been learned from. The function does not change.
+    def warm_start(self, features: Array) -> None:
+        """Set P as if some rows had been learned from. The function does not change.
 
         Given the features that the layer was trained on, it makes the head slow to unlearn what they taught.
+
+        Args:
+            features: The rows, `(..., n)`.
         """
         if self.method.window is not None:
             raise ValueError("Rows that are in no step could never leave a window. Pass them to update instead.")
@@ -140,7 +168,11 @@ class Layer(Weights):
             self.add_information(rows)
 
     def to_linear(self, dtype: torch.dtype | None = None) -> nn.Linear:
-        """An `nn.Linear` with the current function. Its dtype is by default that of the layer that was replaced."""
+        """An `nn.Linear` with the current function.
+
+        Args:
+            dtype: By default, that of the layer that was replaced.
+        """
         method, dtype = self.method, dtype or self._linear_dtype
         if method.batch:
             raise ValueError(f"A head with batch_shape {method.batch} is many layers. Read theta and bias instead.")

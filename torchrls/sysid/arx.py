@@ -4,9 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from ..core.rows import missing
 from ..core.stream import Step
+from ..inputs.keywords import Options
 from ..inputs.options import as_mask
 from ..tensors.branchless import pick
 from .lags import Orders
@@ -20,18 +22,19 @@ class ARX(Model):
     or one from before the start, is not learned from, and its prediction is NaN. With `on_invalid="gap"` it still
     forgets.
 
-    >>> model = ARX(na=1, nb=1)
-    >>> _ = model.run([0.0, 1.0, 0.5, 2.25], [1.0, 0.0, 2.0, 0.0])  # y(t) = 0.5 y(t − 1) + u(t − 1)
-    >>> model.theta.round(decimals=2)
-    tensor([-0.5000,  1.0000], dtype=torch.float64)
-
     Args:
         na: The number of past outputs. 0 gives an FIR model.
         nb: The number of terms of each input: a number, or one for each. 0 gives an AR model, which takes no u.
         nk: The delay of each input: a number, or one for each.
-        inputs: Their number, if u has a last axis for them.
-        outputs: Their number, if y has a last axis for them.
-        options: Any option of `RLS`, `batch_shape` among them.
+        inputs: The number of inputs, if u has a last axis for them.
+        outputs: The number of outputs, if y has a last axis for them.
+        **options: Any option of `RLS`, `batch_shape` among them.
+
+    Examples:
+        >>> model = ARX(na=1, nb=1)
+        >>> _ = model.run([0.0, 1.0, 0.5, 2.25], [1.0, 0.0, 2.0, 0.0])  # y(t) = 0.5 y(t − 1) + u(t − 1)
+        >>> model.theta.round(decimals=2)
+        tensor([-0.5000,  1.0000], dtype=torch.float64)
     """
 
     def __init__(
@@ -42,7 +45,7 @@ class ARX(Model):
         *,
         inputs: int | None = None,
         outputs: int | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         super().__init__({"na": na, "nb": nb, "nk": nk}, inputs, outputs, options)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..checks.arrays import as_real
 from ..checks.settings import whole
+from ..checks.types import Array
 from ..core.capacity import check_room
 from ..core.delays import Filter, LagLayout
 from ..tensors.devices import widest_real
@@ -107,20 +108,23 @@ def join_signals(y: Tensor, u: Tensor | None) -> Tensor:
 
 
 def arx_regressors(
-    y: Any, u: Any, na: int, nb: Orders, nk: Orders = 1, *, multi_output: bool = False
+    y: Array, u: Array | None, na: int, nb: Orders, nk: Orders = 1, *, multi_output: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Rows and targets for `RLS.run`, time first, from the first step whose lags all exist.
 
     A row is [−y(t−1) … −y(t−na), u(t−nk) … u(t−nk−nb+1)], with all the lags of one signal before the next signal's.
 
-    >>> arx_regressors([1.0, 2.0, 3.0], [10.0, 20.0, 30.0], na=2, nb=1)
-    (tensor([[-2., -1., 20.]], dtype=torch.float64), tensor([3.], dtype=torch.float64))
-
     Args:
-        y: (T, *batch), or (T, *batch, outputs) if `multi_output`.
-        u: (T, *batch) for one input, (T, *batch, inputs) for several, or None for none.
+        y: `(T, *batch)`, or `(T, *batch, outputs)` if `multi_output`.
+        u: `(T, *batch)` for one input, `(T, *batch, inputs)` for several, or None for none.
         na: The number of past outputs. 0 gives an FIR model.
-        nb, nk: The number of input terms and their delay: a number, or one for each input.
+        nb: The number of terms of each input: a number, or one for each.
+        nk: The delay of each input: a number, or one for each.
+        multi_output: Whether y has a last axis of outputs.
+
+    Examples:
+        >>> arx_regressors([1.0, 2.0, 3.0], [10.0, 20.0, 30.0], na=2, nb=1)
+        (tensor([[-2., -1., 20.]], dtype=torch.float64), tensor([3.], dtype=torch.float64))
     """
     y = as_real(y, "y")
     if y.ndim < 1 + multi_output:

@@ -4,14 +4,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from ..checks.arrays import as_real
 from ..checks.settings import whole
+from ..checks.types import Array
 from ..checks.warning import warn
 from ..core.capacity import check_room
 from ..core.delays import DelayLine
 from ..core.stream import Step
 from ..estimator import RLS
+from ..inputs.keywords import Options, SampleOptions, SeriesOptions
 from ..inputs.options import as_mask
 from ..runtime.checkpoints import Saved
 from ..runtime.columns import check_columns
@@ -32,9 +35,7 @@ class Model(Saved):
     known: Tensor
     _repeats: dict[bool, fused.Repeat] = {}  # noqa: RUF012 (For `run` and `update`. It is replaced, and never changed.)
 
-    def __init__(
-        self, orders: dict[str, Any], inputs: int | None, outputs: int | None, options: dict[str, Any]
-    ) -> None:
+    def __init__(self, orders: dict[str, Any], inputs: int | None, outputs: int | None, options: Options) -> None:
         super().__init__()
         driven = 0 if inputs is None and orders["nb"] == 0 else whole(1 if inputs is None else inputs, "inputs")
         sizes = {"outputs": whole(1 if outputs is None else outputs, "outputs"), "inputs": driven}
@@ -97,15 +98,33 @@ class Model(Saved):
     def _history(self) -> Tensor:
         return torch.where(self.known, self.lags, torch.nan).movedim(-2, 0)
 
-    def update(self, y: Any, u: Any = None, *, mask: Any = None, **options: Any) -> Step:
-        """Take one sample of every system. `options` are those of `RLS.update`."""
+    def update(
+        self, y: Array, u: Array | None = None, *, mask: Array | None = None, **options: Unpack[SampleOptions]
+    ) -> Step:
+        """Take one sample of every system, and return the prediction of y that was made before it.
+
+        Args:
+            y: `(*batch)`, with a last axis if the model has `outputs`. NaN marks a gap.
+            u: `(*batch)`, with a last axis if the model has `inputs`. It is None if nb is 0.
+            mask: Booleans `(*batch)`. Where it is False, a system's clock stops.
+            **options: Those of `RLS.update`.
+        """
         return self._call(False, y, u, mask, options)
 
-    def run(self, y: Any, u: Any = None, *, mask: Any = None, **options: Any) -> Step:
-        """Take T samples, time first. Where `mask` is False a system's clock stops, which suits ragged series."""
+    def run(
+        self, y: Array, u: Array | None = None, *, mask: Array | None = None, **options: Unpack[SeriesOptions]
+    ) -> Step:
+        """Take T samples, and return the one-step predictions of y.
+
+        Args:
+            y: `(T, *batch)`, with a last axis if the model has `outputs`. NaN marks a gap.
+            u: `(T, *batch)`, with a last axis if the model has `inputs`. It is None if nb is 0.
+            mask: Booleans `(T, *batch)`. Where it is False, a system's clock stops, which suits ragged series.
+            **options: Those of `RLS.run`.
+        """
         return self._call(True, y, u, mask, options)
 
-    def _call(self, timed: bool, y: Any, u: Any, mask: Any, options: dict[str, Any]) -> Step:
+    def _call(self, timed: bool, y: Any, u: Any, mask: Any, options: Any) -> Step:
         estimator: Any = self._modules["estimator"]
         last = None if options or torch.compiler.is_compiling() else self._repeats.get(timed)
         if last and (step := last.repeat(estimator, self._buffers, y, u, mask)):
@@ -128,8 +147,12 @@ class Model(Saved):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_repeats": {}}
 
-    def reset(self, mask: Any = None) -> None:
-        """Forget the estimates and the lags of every system, or of those that `mask` marks."""
+    def reset(self, mask: Array | None = None) -> None:
+        """Forget the estimates and the lags.
+
+        Args:
+            mask: Booleans `(*batch)` that mark which to reset. None means all.
+        """
         self.estimator.reset(mask)
         if mask is None:
             self.known.zero_()
@@ -163,23 +186,28 @@ class Model(Saved):
         )
 
     def poles(self) -> Tensor:
-        """The complex roots of det A, (*batch, na · outputs). A system is stable if all lie inside the unit circle."""
+        """The complex roots of det A, `(*batch, na · outputs)`. A stable system has all inside the unit circle."""
         s = self._structure
         top = -self._taps()[..., : s.outputs, 1 : s.na + 1].mT
         return companion_roots(top.reshape(*self._batch, s.outputs, s.na * s.outputs))
 
-    def forecast(self, steps: int, u: Any = None) -> Tensor:
-        """The next `steps` outputs, (steps, *batch[, outputs]), given the inputs of those same steps."""
+    def forecast(self, steps: int, u: Array | None = None) -> Tensor:
+        """The outputs that follow the latest sample, `(steps, *batch[, outputs])`.
+
+        Args:
+            steps: How many.
+            u: The inputs of those same steps, `(steps, *batch[, inputs])`. It is None if nb is 0.
+        """
         self._check_room(whole(steps, "steps"), "A forecast this long", "Ask for fewer steps.")
         check_columns(self._columns, u=u)
         ahead = self._roll(self._history(), steps, self._signal(u, "u", (steps,)))
         return sent(ahead, u.device if isinstance(u, Tensor) else self._visited)
 
-    def simulate(self, u: Any, *, from_lags: bool = False) -> Tensor:
+    def simulate(self, u: Array, *, from_lags: bool = False) -> Tensor:
         """The noise-free response to an input.
 
         Args:
-            u: (T, *batch), with a last axis if the model has `inputs`.
+            u: `(T, *batch)`, with a last axis if the model has `inputs`.
             from_lags: Whether to start from the latest samples, and not from rest.
         """
         if u is None:

@@ -8,11 +8,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from ..checks.arrays import as_real
 from ..core.delays import RADIUS, RAMP, SHRINK, Filter, ramp
 from ..core.rows import missing
 from ..core.stream import Step, joined
+from ..inputs.keywords import HeadOptions
 from ..inputs.options import as_mask
 from ..tensors.branchless import pick
 from .lags import Orders, companion_roots, share_of
@@ -22,7 +24,7 @@ REFUSED = {"bias": "Subtract the operating point from y and u", "window": "Use f
 
 
 class _NoiseModel(Model):
-    def __init__(self, orders: dict[str, Any], inputs: int | None, options: dict[str, Any]) -> None:
+    def __init__(self, orders: dict[str, Any], inputs: int | None, options: Any) -> None:
         for name, remedy in (REFUSED | {"outputs": "Build a model for each", "likelihood": "Leave it out"}).items():
             if options.get(name) not in (None, False, "gaussian"):
                 raise ValueError(f"{type(self).__name__} takes no {name}. {remedy}.")
@@ -108,23 +110,24 @@ class ARMAX(_NoiseModel):
 
     Use it when the noise is coloured, which biases `ARX`. C is kept stable. All else is as in `ARX`, with one output.
 
-    >>> noise = torch.randn(3001, generator=torch.Generator().manual_seed(0))
-    >>> model = ARMAX(na=0, nb=0, nc=1)
-    >>> _ = model.run(noise[1:] + 0.5 * noise[:-1])
-    >>> model.theta.round(decimals=1)
-    tensor([0.5000], dtype=torch.float64)
-
     Args:
         na: The number of past outputs.
         nb: The number of terms of each input: a number, or one for each. 0 gives an ARMA model, which takes no u.
         nc: The number of past values of the noise.
         nk: The delay of each input: a number, or one for each.
-        inputs: Their number, if u has a last axis for them.
-        options: Any option of `RLS` but `bias`, `window`, `center` and `likelihood`.
+        inputs: The number of inputs, if u has a last axis for them.
+        **options: Any option of `RLS` but `bias`, `window`, `center` and `likelihood`.
+
+    Examples:
+        >>> noise = torch.randn(3001, generator=torch.Generator().manual_seed(0))
+        >>> model = ARMAX(na=0, nb=0, nc=1)
+        >>> _ = model.run(noise[1:] + 0.5 * noise[:-1])
+        >>> model.theta.round(decimals=1)
+        tensor([0.5000], dtype=torch.float64)
     """
 
     def __init__(
-        self, na: int, nb: Orders, nc: int, nk: Orders = 1, *, inputs: int | None = None, **options: Any
+        self, na: int, nb: Orders, nc: int, nk: Orders = 1, *, inputs: int | None = None, **options: Unpack[HeadOptions]
     ) -> None:
         super().__init__({"na": na, "nb": nb, "nc": nc, "nk": nk}, inputs, options)
 
@@ -144,11 +147,13 @@ class OE(_NoiseModel):
         nb: The number of terms of each input: a number, or one for each.
         nf: The order of F. A number gives all the inputs one F, and a list gives each its own.
         nk: The delay of each input: a number, or one for each.
-        inputs: Their number, if u has a last axis for them.
-        options: Any option of `RLS` but `bias`, `window`, `center` and `likelihood`.
+        inputs: The number of inputs, if u has a last axis for them.
+        **options: Any option of `RLS` but `bias`, `window`, `center` and `likelihood`.
     """
 
-    def __init__(self, nb: Orders, nf: Orders, nk: Orders = 1, *, inputs: int | None = None, **options: Any) -> None:
+    def __init__(
+        self, nb: Orders, nf: Orders, nk: Orders = 1, *, inputs: int | None = None, **options: Unpack[HeadOptions]
+    ) -> None:
         if not as_real(nb, "nb").all():
             raise ValueError("An output-error model is driven by its inputs alone, so nb must be at least 1 for each.")
         super().__init__({"nb": nb, "nf": nf, "nk": nk}, inputs, options)
@@ -162,7 +167,7 @@ class OE(_NoiseModel):
         return B, F if len(s.filters) > 1 else F[..., 0, :]
 
     def poles(self) -> Tensor:
-        """The complex roots of each F in turn, (*batch, Σ nf). All lie inside the unit circle."""
+        """The complex roots of each F in turn, `(*batch, Σ nf)`. All lie inside the unit circle."""
         tops = [-_coefficients(each, self.theta)[..., None, :] for each in self._structure.filters]
         return torch.cat([companion_roots(top) for top in tops], -1) if tops else super().poles()
 
