@@ -51,7 +51,7 @@ def test_the_reference_explains_and_types_every_argument():
     for path, members in re.findall(r"::: (\S+)\n(?:.*options:\n.*\n.*members: \[(.*)\])?", REFERENCE):
         owner = functools.reduce(getattr, path.split(".")[1:], torchrls)
         calls += [owner, *(getattr(owner, name) for name in members.split(", ") if name)]
-    calls = [each for each in calls if callable(each) and each is not torchrls.RLSWarning]
+    calls = [each for each in calls if callable(each) and each not in (torchrls.RLSWarning, torchrls.functional.State)]
     assert len(calls) > 70
     for call in calls:
         for name, argument in inspect.signature(call).parameters.items():

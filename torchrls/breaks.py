@@ -8,6 +8,7 @@ from torch import Tensor
 from .checks.arrays import as_double
 from .checks.settings import one_of
 from .checks.types import Array
+from .checks.warning import warn
 from .tensors.branchless import ratio
 
 # For each significance: the 1975 paper's constant, and Edgerton and Wells's (1994) series for the squares.
@@ -72,10 +73,17 @@ def _read(residuals: Any, significance: float) -> tuple[Tensor, Tensor, Tensor]:
     one_of(significance, "significance", tuple(LINES))
     if residuals is None:
         raise TypeError("There are no residuals. Record them with run(x, y, record='residual').")
+    if hasattr(residuals, "residual"):
+        raise TypeError("This is the whole result of run. Pass its attribute residual.")
     values = as_double(residuals, "residuals").detach()
     if values.ndim == 0 or len(values) == 0:
         raise ValueError(f"residuals has shape {tuple(values.shape)}, but needs a time axis with some steps on it.")
     counts = values.isfinite().cumsum(0).double()
+    if (counts[-1] < FEWEST).any():
+        warn(
+            f"A series has fewer than {FEWEST} residuals, so it is not tested. There are none until the rows determine "
+            "all of θ, so drop any feature that is constant or collinear, or pass a finite P0."
+        )
     return values.nan_to_num(0, 0, 0), counts, counts[-1].clamp(min=FEWEST - 1)
 
 

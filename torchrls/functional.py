@@ -41,7 +41,7 @@ __all__ = ["State", "init", "predict", "run", "update", "update_quadratic"]
 
 
 class State:
-    """An estimator's settings and tensors. It is a pytree, so `torch.func.vmap` can take and return it."""
+    """An estimator's settings and tensors, as `init` makes them. It is a pytree, so `vmap` can take and return it."""
 
     def __init__(self, method: Method, fields: dict[str, Tensor]) -> None:
         self._method, self._fields = method, fields

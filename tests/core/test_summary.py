@@ -108,7 +108,9 @@ def test_break_tests_equal_statsmodels():
             1e-8,
         )
     assert level.rejected[:2].tolist() == [False, True] and size.rejected[::2].tolist() == [False, True]
-    assert not t.cusum(residuals[:6]).rejected.any() and not t.cusum_squares(0 * residuals).rejected.any()
+    assert not t.cusum_squares(0 * residuals).rejected.any()
+    with pytest.warns(t.RLSWarning, match="not tested"):
+        assert not t.cusum(residuals[:6]).rejected.any()
 
 
 @pytest.mark.parametrize("significance", [0.1, 0.05, 0.01])

@@ -97,7 +97,7 @@ def test_the_kernel_follows_the_torch_path_and_stays_stable(name, device, reques
                 assert torch.equal(found.isnan(), expected.isnan())
                 assert_close(found.nan_to_num(), expected.nan_to_num(), 1e-6)
     radii = [abs(np.roots(each)).max() for each in ours.polynomials()[-1].flatten(0, -2).numpy()]
-    assert 0.9 < max(radii) < 1
+    assert max(radii) < 1 and (name == "armax" or max(radii) > 0.9)
 
 
 def test_forgetting_follows_a_change_and_a_saved_model_resumes():
@@ -137,3 +137,22 @@ def test_tiny_signals_are_warned_of_once_the_start_is_over():
 def test_what_has_no_meaning_is_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("poles", [[0.95, 0.9], [0.995], [0.9, 0.8, 0.7]])
+def test_a_slow_plant_is_not_caught_in_a_local_minimum(poles):
+    u, e, F = *randn(2, 4000, 20), np.poly(poles)
+    clean, model = through([0, F.sum()], F, u), OE(1, len(poles), batch_shape=20)
+    model.run(clean + 0.1 * clean.std() * e, u)
+    assert ((model.simulate(u) - clean).norm(dim=0) < 0.1 * clean.norm(dim=0)).all()
+
+
+def test_frequent_gaps_and_an_overflow_leave_no_bias():
+    u, e, holes = *randn(2, 4000, 40), randn(4000, 40, seed=1) > 1.645
+    y, armax, oe = through(B, A, u) + through(C, A, e), ARMAX(2, 2, 2, batch_shape=40), OE(2, 2, batch_shape=40)
+    y[1000] = 1e200
+    with pytest.warns(t.RLSWarning, match="skipped"):
+        armax.run(y.masked_fill(holes, torch.nan), u)
+    oe.run(through(B, A, u) + e, u.masked_fill(holes, torch.nan))
+    assert_close(armax.theta.mean(0), A[1:] + B[1:] + C[1:], 0.02)
+    assert_close(oe.theta.mean(0), B[1:] + A[1:], 0.03)

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 RADIUS = 0.999  # No root of a C or an F lies further out.
-SHRINK = 0.97  # The roots of one that does are multiplied by this, as often as it takes.
+SHRINK = 0.995  # The roots of one that does are multiplied by this, as often as it takes.
 RAMP = 200  # Samples, over which the weight of a model with such a polynomial rises to full.
+SETTLED = 1600  # Samples, after which `contraction` is 1. It is 0.99 after 400.
+PAUSE = 8  # Samples after a gap that are not learned from. The filters' transient would bias θ.
 
 
 def ramp(steps: Any) -> Any:
@@ -16,6 +18,19 @@ def ramp(steps: Any) -> Any:
     """
     done = (steps + 1) * (1 / RAMP)
     return done * done * done
+
+
+def contraction(steps: Any) -> Any:
+    """ρ, which rises from 0 to 1, and multiplies the roots of the filters after that many steps. Kernels call this too.
+
+    So ARMAX starts as extended least squares, and an output-error model as ARX. Neither has the local minima in which
+    a slow plant would otherwise be caught.
+    """
+    left = 1 - steps * (1 / SETTLED)
+    left = (left + abs(left)) * 0.5
+    for _ in range(4):
+        left = left * left
+    return 1 - left
 
 
 class Filter(NamedTuple):
@@ -30,7 +45,8 @@ class Filter(NamedTuple):
 class LagLayout(NamedTuple):
     """Which signal and lag each column of a row holds. The signals are the outputs, the inputs, then the filters' own.
 
-    With filters, a line also holds each signal filtered by 1/C or 1/F, after all of those.
+    With filters, a line also holds each signal filtered by 1/C or 1/F, after all of those, and last of all the samples
+    that are left of a `PAUSE`.
     """
 
     columns: tuple[tuple[int, int], ...]

@@ -112,7 +112,7 @@ class CovarianceMonitor(Monitor):
         axes.plot(batch, upper, "k--", label="upper bound")
         axes.plot(batch, lower, "k:", label="lower bound")
         axes.set(xlabel="batch", yscale="log")
-        axes.legend(loc="center right")
+        axes.legend(loc="best")
         return axes.figure
 
 

@@ -56,7 +56,7 @@ class Structure:
 
     @property
     def width(self) -> int:
-        return self.signals * (2 if self.filters else 1)
+        return 2 * self.signals + 1 if self.filters else self.signals
 
     @property
     def layout(self) -> LagLayout:

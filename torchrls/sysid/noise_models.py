@@ -4,6 +4,7 @@ The prediction is φθ, where φ holds lags of signals that the model itself has
 or 1/F. So a step is one row ψ of least squares, whose target is ψθ plus the prediction error.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ..checks.arrays import as_real
-from ..core.delays import RADIUS, RAMP, SHRINK, Filter, ramp
+from ..core.delays import PAUSE, RADIUS, RAMP, SHRINK, Filter, contraction, ramp
 from ..core.rows import missing
 from ..core.stream import Step, joined
 from ..inputs.keywords import HeadOptions
@@ -59,8 +60,10 @@ class _NoiseModel(Model):
         """One sample of y and u, as a `run` of one step."""
         s, est, theta = self._structure, self.estimator, self.theta
         line = torch.cat([self._history(), torch.nn.functional.pad(sample, (0, s.width - sample.shape[-1]))[None]])
-        self._filter(line, range(1, 1 + s.inputs))
-        row, gradient, y = s.rows(line)[0], s.rows(line[..., -s.signals :])[0], sample[..., 0]
+        rho = contraction(est.steps.to(line.dtype)) ** (len(s.filters) == 1)
+        self._filter(line, range(1, 1 + s.inputs), rho)
+        filtered = line[..., s.signals : -1] if s.filters else line
+        row, gradient, y = self._row(line, rho), self._row(filtered, rho), sample[..., 0]
         prediction = (
             (row * theta).sum(-1) if present is None else torch.where(present, (row * theta).sum(-1), torch.nan)
         )
@@ -71,15 +74,11 @@ class _NoiseModel(Model):
         use = use | (est.steps > 0) if est.method.gaps else use
         use = use if present is None else use & present
         if s.filters:
-            options = options | {"weight": options.get("weight", 1) * ramp(est.steps.to(y.dtype)).clamp(max=1)[None]}
+            share = torch.where(line[-2, ..., -1] > 0, 0, ramp(est.steps.to(y.dtype)).clamp(max=1))
+            options = options | {"weight": options.get("weight", 1) * share[None]}
         step = est.run(gradient[None], ((gradient * theta).sum(-1) + (y - prediction))[None], mask=use[None], **options)
-        self._stabilise()
-        for each in s.filters:
-            own = share_of(each, s, row, self.theta)
-            guess = torch.where(y.isfinite() & (len(s.filters) == 1), y, line[max(0, s.depth - 1), ..., each.signal])
-            own = torch.where(own.isfinite(), own, guess) if s.simulates else y - own
-            line[-1, ..., each.signal] = own.nan_to_num(0, 0, 0)
-        self._filter(line, (0, *range(1 + s.inputs, s.signals)))
+        if s.filters:
+            self._advance_filters(line, row, rho)
         latest = line[1:].movedim(0, -2)
         latest = latest if present is None else pick(present, latest, line[:-1].movedim(0, -2))
         self.known.copy_(latest.isfinite())
@@ -88,14 +87,45 @@ class _NoiseModel(Model):
             prediction=prediction[None], theta=None if step.theta is None else self.theta[None].clone()
         )
 
-    def _filter(self, line: Tensor, signals: Any) -> None:
+    @property
+    def _blends(self) -> bool:
+        """Whether the measured output can stand in for the one that the model simulates."""
+        return self._structure.simulates and len(self._structure.filters) == 1
+
+    def _row(self, line: Tensor, rho: Tensor) -> Tensor:
+        if self._blends:
+            line, own, y = line.clone(), line[..., self._structure.signals - 1], line[..., 0]
+            lags = torch.arange(len(line) - 1, -1, -1, device=line.device).view(-1, *[1] * rho.ndim)
+            line[..., self._structure.signals - 1] = torch.where(y.isfinite(), y + rho**lags * (own - y), own)
+        return self._structure.rows(line)[0]
+
+    def _advance_filters(self, line: Tensor, row: Tensor, rho: Tensor) -> None:
+        """Complete the newest sample of `line`, now that θ has learned from it."""
+        s, y = self._structure, line[-1, ..., 0]
+        y.masked_fill_(~(y.abs() < self.estimator.method.limits.largest**0.5), torch.nan)
+        self._stabilise()
+        gap = torch.zeros_like(y, dtype=torch.bool)
+        for each in s.filters:
+            own = share_of(each, s, row, self.theta)
+            own, guess = (own, line[-2, ..., each.signal]) if s.simulates else (y - own, torch.zeros_like(y))
+            guess = torch.where(y.isfinite(), y, guess) if self._blends else guess
+            line[-1, ..., each.signal] = torch.where(own.isfinite(), own, guess).nan_to_num(0, 0, 0)
+            gap = gap | ~own.isfinite()
+        self._filter(line, (0, *range(1 + s.inputs, s.signals)), rho)
+        line[-1, ..., -1] = torch.where(gap, PAUSE, (line[-2, ..., -1].nan_to_num(0) - 1).clamp(min=0))
+
+    def _filter(self, line: Tensor, signals: Iterable[int], rho: Tensor) -> None:
         """Fill in the newest filtered values of some signals. One that is not known counts as zero."""
-        for each in self._structure.filters:
-            for signal in (signal for signal in each.members if signal in signals):
-                filtered = line[..., self._structure.signals + signal]
+        s = self._structure
+        for signal in signals if s.filters else ():
+            newest, filtered = line[-1, ..., signal], line[..., s.signals + signal]
+            if self._blends and signal == 0:
+                newest = torch.where(newest.isfinite(), newest, line[-1, ..., s.signals - 1])
+            filtered[-1] = newest.nan_to_num(0, 0, 0)
+            for each in (each for each in s.filters if signal in each.members or self._blends):
                 past = filtered[len(line) - 1 - each.order : -1].flip(0).movedim(0, -1).nan_to_num(0, 0, 0)
-                feedback = (_coefficients(each, self.theta) * past).sum(-1)
-                filtered[-1] = line[-1, ..., signal].nan_to_num(0, 0, 0) - feedback
+                powers = rho[..., None] ** torch.arange(1, each.order + 1, device=line.device)
+                filtered[-1] -= (_coefficients(each, self.theta) * powers * past).sum(-1)
 
     def _stabilise(self) -> None:
         for each in self._structure.filters:

@@ -93,7 +93,8 @@ class Data:
         self.rate, self.elapsed, self.group.active = self.base_rate, real(1), flag(True)
         self.present = flag(True)
         size = total(lambda k: row[n + k] * row[n + k] + errors[k] * errors[k], m) + self.squares
-        return size < self.group.limits.largest / 2
+        ordinary = size < self.group.limits.largest / 2
+        return ordinary if self.lags is None else ordinary & ~self.lags.paused()
 
     def predict_blocks(self, time: Value, block: Block) -> None:
         """Write xθ for all the rows to the output, where `read` will find it."""
@@ -119,6 +120,7 @@ class Data:
             if self.lags is not None:  # Time passes from the first row on, and only if missing rows are gaps.
                 present = present & (~missing | (group.steps > 0) if gaps else ~missing)
                 active.value = present if gaps else flag(False)
+                weight = select(self.lags.paused(), 0, weight)
                 for k in span(group.m):
                     self.prediction[k] = select(self.present, self.prediction[k], math.nan)
             valid, whole = self._screen(r, weight)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ...core.delays import RADIUS, SHRINK, Filter, ramp
+from ...core.delays import PAUSE, RADIUS, SHRINK, Filter, contraction, ramp
 from ..jit.control import Variable, loop, rarely, repeat, span, total
 from ..jit.memory import Records, Tile, assign
 from ..jit.target import Arguments
@@ -21,7 +21,7 @@ class Lags:
         assert group.spec.lags is not None
         self.group, self.layout = group, group.spec.lags
         self.signals = group.m + self.layout.inputs + len(self.layout.filters)
-        self.width = self.signals * (2 if self.layout.filters else 1)
+        self.width = 2 * self.signals + 1 if self.layout.filters else self.signals
         self.past = size = self.layout.depth * self.width
         self.line = group.work.tile(size + self.width)
         self.now = self.line + size
@@ -32,6 +32,10 @@ class Lags:
         for i in span(size):
             self.line[i] = select(self.known[i] != 0, self.line[i], math.nan)
         group.closing.append(self._store)
+        self.blends = self.layout.simulates and len(self.layout.filters) == 1
+        self.powers = group.work.tile(
+            1 + max((each.order for each in self.layout.filters), default=0)
+        )  # Of the contraction.
 
     def _store(self) -> None:
         self.lags.write(self.past, lambda i: finite(self.line[i]))
@@ -42,14 +46,25 @@ class Lags:
         """Of the row, or of the gradient."""
         signal, lag = self.layout.columns[i]
         value = self.now[signal + self.signals * filtered - lag * self.width]
+        if self.blends and signal == self.signals - 1:
+            y = self.now[self.signals * filtered - lag * self.width]
+            value = select(abs(y) < math.inf, y + self.powers[lag] * (value - y), value)
         return -value if signal in self.layout.negated else value
 
     def read(self, y: Records, u: Records, put: Callable[[Any, Value], None]) -> None:
         """Take the present sample, and call `put` with each entry of its row."""
         y.read(self.group.m, self.now.__setitem__)
         u.read(self.layout.inputs, (self.now + self.group.m).__setitem__)
+        if self.layout.filters:
+            rho, self.powers[0] = contraction(to_real(self.group.steps)), real(1)
+            for lag in range(max(each.order for each in self.layout.filters)):
+                self.powers[lag + 1] = self.powers[lag] * (rho if len(self.layout.filters) == 1 else 1)
         for i in range(self.group.n):
             put(i, self._entry(i))
+
+    def paused(self) -> Value:
+        """The lanes whose filters are still recovering from a gap."""
+        return self.now[-1] > 0 if self.layout.filters else flag(False)
 
     def linearise(self, row: Tile, error: Value, weight: Tile) -> Value:
         """Make the row the prediction's gradient, with the target that keeps its error. Returns its squared length."""
@@ -65,31 +80,36 @@ class Lags:
         for signal in signals:
             filtered = self.now + (self.signals + signal)
             filtered[0] = finite(self.now[signal])
-            for each in (each for each in self.layout.filters if signal in each.members):
+            if self.blends and signal == 0:
+                filtered[0] = select(abs(self.now[0]) < math.inf, self.now[0], self.now[self.signals - 1])
+            for each in (each for each in self.layout.filters if signal in each.members or self.blends):
                 for lag in range(1, each.order + 1):
-                    filtered[0] -= self.group.theta[each.first + lag - 1] * finite(filtered[-lag * self.width])
+                    coefficient = self.group.theta[each.first + lag - 1] * self.powers[lag]
+                    filtered[0] -= coefficient * finite(filtered[-lag * self.width])
 
     def shift(self, form: Covariance | Factor, where: Value) -> None:
         """Let the present sample pass, in some lanes."""
-        for each in self.layout.filters:
-            self._stabilise(each, form)
-        for each in self.layout.filters:
-            self.now[each.signal] = self._own_signal(each)
         if self.layout.filters:
-            self._filter((0, *range(1 + self.layout.inputs, self.signals)))
+            self._advance_filters(form)
         for i in span(self.past):
             value = self.line[i + self.width]
             value = select(abs(value) < math.inf, value, math.nan) if self.layout.filters else value
             self.line[i] = select(where, value, self.line[i])
 
-    def _own_signal(self, each: Filter) -> Value:
-        columns, y = [i for i, (signal, _) in enumerate(self.layout.columns) if signal in each.members], self.now[0]
-        own = sum((self._entry(i) * self.group.theta[i] for i in columns), real(0))
-        if not self.layout.simulates:
-            return finite(y - own)
-        guess = self.now[each.signal - self.width]
-        guess = select(abs(y) < math.inf, y, guess) if len(self.layout.filters) == 1 else guess
-        return finite(select(abs(own) < math.inf, own, guess))
+    def _advance_filters(self, form: Covariance | Factor) -> None:
+        layout, gap = self.layout, flag(False)
+        self.now[0] = y = select(abs(self.now[0]) < self.group.spec.limits.largest**0.5, self.now[0], math.nan)
+        for each in layout.filters:
+            self._stabilise(each, form)
+        for each in layout.filters:
+            columns = [i for i, (signal, _) in enumerate(layout.columns) if signal in each.members]
+            own = sum((self._entry(i) * self.group.theta[i] for i in columns), real(0))
+            own, guess = (own, self.now[each.signal - self.width]) if layout.simulates else (y - own, real(0))
+            guess = select(abs(y) < math.inf, y, guess) if self.blends else guess
+            known = abs(own) < math.inf
+            self.now[each.signal], gap = finite(select(known, own, guess)), gap | ~known
+        self._filter((0, *range(1 + layout.inputs, self.signals)))
+        self.now[self.width - 1] = select(gap, PAUSE, select(self.paused(), self.now[-1] - 1, 0))
 
     def _is_unstable(self, each: Filter) -> Value:
         rest, unstable = [self.group.theta[each.first + i] * RADIUS ** -(i + 1) for i in range(each.order)], flag(False)

@@ -107,9 +107,13 @@ class Steps:
         given, start, steps = self.given, time.value, self.steps.value
         common = first_lane(steps) if self.spec.counts_steps else steps
         bare = (given["weight"] | given["mask"] | given["rate"] | given["elapsed"] | given["theta"] | given["P"]) == 0
+
+        def next_is_ordinary() -> Value:
+            self.group.steps = common + (time.value - start)
+            return every(self.data.read_ordinary(time.value))
+
         with when(bare & every(self.data.owned & (steps == common))):
-            for _ in repeat(lambda: time.value < given["steps"], lambda: every(self.data.read_ordinary(time.value))):
-                self.group.steps = common + (time.value - start)
+            for _ in repeat(lambda: time.value < given["steps"], next_is_ordinary):
                 self.take(time.value)
                 time.value += 1
             self.steps.value = steps + (time.value - start)
