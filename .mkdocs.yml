@@ -10,7 +10,7 @@ extra_css: [site/style.css]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
 
 validation:
   omitted_files: warn
@@ -34,6 +34,7 @@ plugins:
           options:
             heading_level: 2
             members_order: source
+            line_length: 100
             merge_init_into_class: true
             modernize_annotations: true
             separate_signature: true

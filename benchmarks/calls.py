@@ -136,6 +136,17 @@ def rolling(device):
     row(work, 100 * loop / own, "≥", 100, detail=f"{duration(own)} against {duration(100 * loop)}")
 
 
+def adapter(device):
+    """The shape of ETTh2's online stretch, at horizon 48."""
+    contexts = data(10_848, (), 7, device=device)[0].cumsum(0).unfold(0, 96, 1).mT
+    forecasts, est = contexts[:, -48:], t.ForecastAdapter(96, 48, 7, device=device)
+    whole = Contender(est.reset, lambda _: est.run(contexts, forecasts))
+    steps = Contender(est.reset, lambda _: [est.update(*pair) for pair in zip(contexts[:100], forecasts)])
+    run, update = race(whole, steps, same=False, rounds=1)
+    row(f"`ForecastAdapter.run`, {len(contexts)} steps, 7 channels, 96 → 48", run, "≤", None, " s")
+    row("`ForecastAdapter.update`, 7 channels, 96 → 48", 10 * update, "≤", None, " ms")
+
+
 def routing(device):
     x, y = data(20, (1000,), 8, device=device)
     steps = list(zip(x, y))
@@ -175,5 +186,5 @@ def gradients(device):
 
 SECTIONS = {
     section.__name__: section
-    for section in (heads, cliffs, predictions, arx, noise_models, rolling, routing, gradients)
+    for section in (heads, cliffs, predictions, arx, noise_models, rolling, adapter, routing, gradients)
 }

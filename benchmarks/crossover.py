@@ -1,6 +1,9 @@
 """How far backend="auto" is from the best back end over a grid of shapes: python benchmarks/crossover.py."""
 
+import argparse
 import itertools
+import math
+import random
 
 import contenders as c
 import torch
@@ -20,10 +23,24 @@ def grid():
     yield from itertools.product((1,), (32, 96, 512), (1, 64, 256), (1,), (1,), (torch.float32,))
 
 
+def scattered(count):
+    """Points like those of `grid`, drawn at random, so the cost model was not fitted on them."""
+    generator = random.Random(0)
+    while count:
+        spans = ((1, 400), (4, 1200), (1, 100), (1, 40), (1, 100))
+        size, n, p, m, steps = (int(math.exp(generator.uniform(*map(math.log, span)))) for span in spans)
+        if size * n * (n + m) * (p + 4) * steps <= 2e8:
+            count -= 1
+            yield size, n, p, m, steps, torch.float64
+
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--random", type=int, help="time this many random shapes, and not the grid")
+    count = parser.parse_args().random
     print(f"| Estimators | n | p | m | T | dtype | {' | '.join(BACKENDS)} | auto over best |\n" + "|---" * 11 + "|")
     ratios = []
-    for size, n, p, m, steps, dtype in grid():
+    for size, n, p, m, steps, dtype in scattered(count) if count else grid():
         x, y = (part.to(dtype) for part in data(steps, (size,), n, m, rows=(p,)))
         racers = [c.run(x, y, batch=(size,), backend=backend, dtype=dtype, P0=1.0) for backend in BACKENDS]
         times = race(*racers, same=dtype == torch.float64, rounds=3, seconds=0.01)

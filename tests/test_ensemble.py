@@ -160,3 +160,12 @@ def test_a_head_falls_back_on_a_layer_that_is_right(backend, likelihood):
         assert_close(head(rows), head.update(rows, targets).prediction)
     assert head.frozen_weight > 0.99 and abs(head.weights.sum() - 1) < 1e-12
     assert_close(head.to_linear().weight, layer.weight, 0.01)
+
+
+@pytest.mark.filterwarnings("ignore::torchrls.RLSWarning")
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_updates_far_from_the_origin_are_reviewed_and_equal_a_run(batch):
+    x, y = randn(70, *batch, 8, 3) + 1e4, randn(70, *batch, 8, seed=1)
+    stepwise, whole = Ensemble(3, batch_shape=batch), Ensemble(3, batch_shape=batch)
+    found = torch.stack([stepwise.update(*pair).prediction for pair in zip(x, y)])
+    assert_close(found, whole.run(x, y).prediction, 1e-4)

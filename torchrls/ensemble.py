@@ -61,7 +61,7 @@ class Ensemble(Estimator):
         in_features: n, the length of a row.
         out_features: m, the number of outputs. None means a scalar target.
         batch_shape: The shape of a fleet of independent ensembles.
-        forgetting: The values of λ to try.
+        forgetting: The values of λ to try. The default is 1, 0.9997, 0.999, 0.997, 0.99, 0.98, 0.95 and 0.9.
         P0: The prior variances to try.
         delay: How many updates land between a forecast and its own, which is H − 1 for a forecast H steps ahead. A
             candidate is then scored by the forecast that it made at the time.
@@ -287,7 +287,7 @@ class Ensemble(Estimator):
             inner: Any = self._modules["candidates"]  # Going through Module.__getattr__ would cost a tenth of the step.
             own: Any = self._buffers
             unmoved = (own["loss"].data_ptr(), own["scales"].data_ptr()) == last.places
-            if unmoved and (step := inner.repeat(last.path, x, y, None, None)):
+            if unmoved and (step := inner.repeat(last.path, x, y, None, None, None, len(self.grid))):
                 if self._method_of[1].likelihood is None:
                     return step
                 expected = self.method.expected(step.prediction)

@@ -158,6 +158,10 @@ class RLS(Fleet):
             return rate.item()
         return read_only(rate.expand(method.size).reshape(method.batch))
 
+    @forgetting.setter
+    def forgetting(self, value: Array) -> None:
+        self._set_forgetting(value)
+
     @property
     def P(self) -> Tensor:
         """The covariance of θ in units of the noise's variance, `(*batch, n, n)`."""

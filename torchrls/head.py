@@ -82,7 +82,7 @@ def replace_head(model: nn.Module, name: str, *, ensemble: bool = False, **optio
         model: It is changed in place.
         name: The layer's dotted path, such as "fc" or "decoder.2".
         ensemble: Whether to build the head by `Ensemble.from_linear`, and not by `RLSHead.from_linear`.
-        **options: Those of that method.
+        **options: Any option of `RLS` or `RLSHead`, such as `forgetting`, `resetting`, `P0` or `likelihood`.
     """
     layers = dict(model.named_modules(remove_duplicate=False))
     if not name or name not in layers:

@@ -121,6 +121,12 @@ def test_wind_up_warns_and_stops():
     assert fit.global_step == 10
 
 
+def test_a_loose_bound_does_not_hide_wind_up():
+    model, _ = model_for(forgetting=0.8, resetting=t.CyclicResetting())
+    with pytest.warns(t.RLSWarning, match="wind-up"):
+        trainer(OnlineAdaptation(), CovarianceMonitor(windup=1.1)).fit(model, loader(0 * X))
+
+
 def test_a_broken_bound_warns():
     model, head = model_for()
     head.P.mul_(5)

@@ -43,7 +43,7 @@ def test_rows_follow_matlabs_order():
         (lambda y: arx_regressors(y, y[:4], 1, 1), r"needs \(5,\)"),
         (lambda y: arx_regressors(y, y, 1, [1, 2]), "1 inputs"),
         (lambda y: ARX(1, 1).run(y), "pass u"),
-        (lambda y: ARX(1, 1, batch_shape=(2,)).run(y, y), r"\(5, 2\)"),
+        (lambda y: ARX(1, 1, batch_shape=(2,)).run(y, y), r"\(T, 2\)"),
     ],
 )
 def test_wrong_orders_and_shapes_are_refused(call, message):

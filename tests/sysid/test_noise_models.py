@@ -156,3 +156,12 @@ def test_frequent_gaps_and_an_overflow_leave_no_bias():
     oe.run(through(B, A, u) + e, u.masked_fill(holes, torch.nan))
     assert_close(armax.theta.mean(0), A[1:] + B[1:] + C[1:], 0.02)
     assert_close(oe.theta.mean(0), B[1:] + A[1:], 0.03)
+
+
+def test_frames_of_y_and_u_in_different_orders_are_refused():
+    import pandas as pd
+
+    frame, model = pd.DataFrame(randn(20, 2).numpy(), columns=["north", "south"]), ARX(1, 1, batch_shape=2)
+    with pytest.raises(ValueError, match="different orders"):
+        model.run(frame, frame[["south", "north"]])
+    assert not model.estimator.steps.any()

@@ -72,12 +72,8 @@ def step(
     results = Step(data.prediction, data.error, rate if method.rule is None else torch.where(active, rate, 1))
     if not statistics:
         return new, results
-    weight = (
-        (torch.ones_like(rate)[:, None] if call.weight is None else call.weight)
-        if call.gamma is None
-        else diagonal(call.gamma)
-    )
-    weight = torch.where(data.used & active[:, None], weight, 0)
+    given = call.weight if call.gamma is None else diagonal(call.gamma)
+    weight = torch.where(data.used & active[:, None], torch.ones_like(rate)[:, None] if given is None else given, 0)
     residuals = recursive_residuals(method, first, pick(data.used, call.x, 0), data.error, weight)
     return new, results.having(statistics=statistics_after(method, first | new, residuals))
 
@@ -227,9 +223,10 @@ def _gauges(method: Method, old: State, rate: Tensor, excitation: Tensor, rows: 
     aged = {"gauges": torch.stack([*gauges, degrees * fading, (warmup - rows).clamp(min=0)], 1)}
     aged["noise"] = old["noise"] * fading[:, None]
     # A prior swells the first errors. With none, a row that raises the rank adds exactly nothing, and any other counts.
+    rss = rss.nan_to_num(0, 0, 0)
     rises = {
         "gauges": pad(counted[:, None], (Gauge.DEGREES, 1)),
-        "noise": pick((counted > 0) | method.diffuse, rss.nan_to_num(0, 0, 0), 0),
+        "noise": rss if method.diffuse else pick(counted > 0, rss, 0),
     }
     for name, rise in rises.items():
         if method.compensated:

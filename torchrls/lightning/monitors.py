@@ -2,7 +2,7 @@
 
 import importlib.util
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -30,14 +30,18 @@ class CovarianceMonitor(Monitor):
     Args:
         modules: Paths of the estimators, or of modules that hold them. None means all.
         on_trouble: "warn", or "stop" to end the training too.
-        windup: How many times P0's largest eigenvalue counts as wind-up, where no bound holds P.
+        windup: How many times the largest eigenvalue of P0, or of P_inf if that is larger, counts as wind-up.
 
     Attributes:
         history: For each path, rows of (batch, lower_bound, eig_min, eig_max, upper_bound).
     """
 
     def __init__(
-        self, modules: str | Sequence[str] | None = None, *, on_trouble: str = "warn", windup: float = 1e3
+        self,
+        modules: str | Sequence[str] | None = None,
+        *,
+        on_trouble: Literal["warn", "stop"] = "warn",
+        windup: float = 1e3,
     ) -> None:
         super().__init__(modules)
         self.on_trouble, self.windup = one_of(on_trouble, "on_trouble", ("warn", "stop")), between(windup, "windup", 1)
@@ -74,9 +78,11 @@ class CovarianceMonitor(Monitor):
         """Of an ensemble's candidates, only the leading one counts."""
         fleet = inner(estimator)
         wound_up = fleet.get_buffer("counts")[..., [Count.WOUND_UP, Count.SINGULAR]].any(-1)
-        if fleet.method.resetting is None and (P0 := fleet.state_fields().get("P0")) is not None:
-            start = P0.abs().sum(1).amax(-1).expand(wound_up.numel()).reshape(wound_up.shape)
-            wound_up |= found.eig_max > self.windup * start
+        state = fleet.state_fields()
+        if "P0" in state:
+            sizes = (state.get(name, state["P0"]).abs().sum(1).amax(-1) for name in ("P0", "P_inf"))
+            usual = torch.maximum(*sizes).expand(wound_up.numel()).reshape(wound_up.shape)
+            wound_up |= found.eig_max > self.windup * usual
         return wound_up.gather(-1, estimator.weights.argmax(-1, True)) if isinstance(estimator, Ensemble) else wound_up
 
     def _alarm(self, trainer: Any, trouble: str, where: Tensor, remedy: str) -> None:

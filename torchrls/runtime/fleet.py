@@ -111,14 +111,16 @@ class Fleet(Fields):
         plain = plain and stream.x.is_cuda and has_address(stream.x) and stream.x.numel() > 0
         return plain and self._bound().gpu_serves(stream.x.shape[2])
 
-    def repeat(self, path: ShortPath, x: Any, y: Any, weight: Any, mask: Any, index: Any = None) -> Step | None:
-        """Take steps by a short path, or return None if it does not serve."""
+    def repeat(
+        self, path: ShortPath, x: Any, y: Any, weight: Any, mask: Any, index: Any = None, share: int = 1
+    ) -> Step | None:
+        """Take steps by a short path, or return None if it does not serve. It mixes each `share` results into one."""
         if (done := path(self._buffers, x, y, weight, mask, index)) is None:
             return None
         step, flags = done
         news = flags and any(flags >> what & 1 and what not in self._warned for what in WARNED)
         if news or (flags & REVIEW and self._reviews):
-            size = max(1, self.method.size) if index is None else len(index)
+            size = max(1, self.method.size // share) if index is None else len(index)
             steps = step.forgetting.numel() // size
             with fork_safe():
                 self._report(self.state_fields(), index, steps, step.error.numel() // (steps * size * self.method.m))

@@ -97,7 +97,8 @@ class Layer(Weights):
         """Learn the targets of the latest forward, as one step.
 
         Args:
-            y: Targets `(..., m)` like that forward's output, or integer class labels `(...)`.
+            y: Targets `(..., m)` like that forward's output, or integer class labels `(...)`. With one output, `(...)`
+                holds real targets too.
             **options: Those of `RLS.update`.
         """
         if self._seen is None:

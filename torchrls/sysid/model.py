@@ -65,8 +65,12 @@ class Model(Saved):
         """The estimator's, to read or assign."""
         return self.estimator.forgetting
 
+    @forgetting.setter
+    def forgetting(self, value: Array) -> None:
+        self._set_forgetting(value)
+
     def _set_forgetting(self, value: Any) -> None:
-        self.estimator.forgetting = value  # type: ignore[misc]
+        self.estimator.forgetting = value
 
     def _check_room(self, steps: int, what: str, remedy: str) -> None:
         """For a few copies of the signals over `steps` steps."""
@@ -89,9 +93,10 @@ class Model(Saved):
         value = as_real(value, name, self.lags.device)
         lead = (*(value.shape[:1] if time is None else time), *self._batch)
         if value.shape != (*lead, *self._axes[name]) or (time is None and not lead):
+            wanted = str((*(("T",) if time is None else time), *self._batch, *self._axes[name])).replace("'", "")
             raise ValueError(
-                f"{name} has shape {tuple(value.shape)}, but must be {(*lead, *self._axes[name])}: time, if any, "
-                "then batch_shape, then signals."
+                f"{name} has shape {tuple(value.shape)}, but must be {wanted}: time, if any, then batch_shape, then "
+                "signals."
             )
         return (value if self._axes[name] else value[..., None]).detach()
 
@@ -130,6 +135,8 @@ class Model(Saved):
         if last and (step := last.repeat(estimator, self._buffers, y, u, mask)):
             return step
         columns, target = check_columns(self._columns, y=y, u=u), self._signal(y, "y", None if timed else ())
+        if columns.get("y") != columns.get("u") and set(columns.get("y", ())) == set(columns.get("u", ())):
+            raise ValueError("y and u have the same columns in different orders. Pass u[y.columns].")
         u = self._signal(u, "u", target.shape[:timed])
         if fused.serves(estimator, self._structure, self._buffers, target, options.keys() - {"record" * timed}):
             line = DelayLine(self._structure.layout, self.lags, self.known)
