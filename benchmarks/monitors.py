@@ -51,7 +51,7 @@ def stream(model, monitors, **options):
 
 
 if __name__ == "__main__":
-    x, y, split = adapt_head.windows(adapt_head.load(None, "Demand", []), 3360, 48, 2)
+    x, y, split = adapt_head.windows(adapt_head.load(None, "Demand", [], []), 3360, 48, 2)
     header()
     row("Training through the head, logging every 50 batches", overhead(train, 50), "≤", 5, " %")
     row("Streaming, logging every 200 batches", overhead(stream, 200), "≤", 5, " %")

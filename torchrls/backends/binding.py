@@ -68,6 +68,8 @@ def block_size(method: Method, size: int, rows: int) -> int:
     n, rows = method.n, rows + method.n * isinstance(method.resetting, ExponentialResetting)
     if n < 32 or (n <= widest(method) and size >= 4 and (n <= 48 or rows < 16)) or rows * n * n < 2**14:
         return 0
+    if rows < 5 and n <= 512 and rows * n <= 1024:  # A block's fixed costs outweigh so few passes over P.
+        return 0
     return 16 if n < 96 else 24 if n < 256 else 40 if n < 1024 else 72
 
 

@@ -67,7 +67,7 @@ def kernel(method: Method, state: State, stream: Stream, rows: int) -> float:
 def _blocks(method: Method, rows: int, block: int) -> float:
     """One thread's time to absorb that many rows, a `block` at a time."""
     n, count, slowness = method.n, math.ceil(rows / block), method.dtype.itemsize / 8
-    passes = count * n * n * (0.5 if n < 2048 else 1) + (method.form == "qr") * n * n * method.m * 0.03
+    passes = count * n * (400 + n * (0.5 if n < 2048 else 1)) + (method.form == "qr") * n * n * method.m * 0.03
     return (passes + rows * n * (2 * n + 3 * method.m + 200) * 0.05) * slowness
 
 
