@@ -11,6 +11,8 @@ import textwrap
 import torch
 
 import torchrls as t
+from torchrls.backends import plan
+from torchrls.core.stream import Stream
 
 ROOT = pathlib.Path(__file__).parents[1]
 BACKENDS = ("torch", "blocked", "kernel")
@@ -71,6 +73,11 @@ PAIRS = [pair for pair in itertools.combinations(OPTIONS, 2) if combine(*pair)]
 METHODS = {"plain": {}} | {name: combine(name) for name in OPTIONS}
 METHODS |= {"walk": {"forgetting": t.RandomWalk(0.01)}, "directional": {"forgetting": t.Directional(0.9)}}
 METHODS["everything"] = combine("pooled", "exponential", "rank_one", "averaged", "window", "bias", "huber")
+
+
+def only_hands_over(est):
+    """Whether its back end is "blocked" but leaves this method to the reference, which the sweeps run anyway."""
+    return est.run_options.backend == "blocked" and not plan.covers(est.method, est.state_fields(), Stream(None, None))
 
 
 def snapshot(module):

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import torch
-from cases import BACKENDS, DEVICES
+from cases import BACKENDS, DEVICES, only_hands_over
 from oracle import Dense, assert_close
 
 from torchrls import RLS
@@ -31,6 +31,8 @@ def check(options, m, x, y, tolerance=1e-9, backends=BACKENDS, dtype=torch.float
     (theta, P, prediction, rate), intercepts = dense_history(options, m, x, y, **per_step)
     for backend, device in itertools.product(backends, DEVICES):
         est = RLS(x.shape[-1], m, batch_shape=x.shape[1:2], backend=backend, device=device, dtype=dtype, **options)
+        if only_hands_over(est) and "torch" in backends:
+            continue
         given = {name: value.to(device) for name, value in {"x": x, "y": y, **per_step}.items()}
         # The blocked path has no θ between the steps of a block, but every prediction depends on it.
         steps = est.run(record=() if backend == "blocked" else ("theta", "P"), **given)

@@ -3,10 +3,11 @@ import os
 import pathlib
 
 import pytest
-import torch
 
+# The workers fill the cores, so a library's own threads would only spin. These are read as NumPy and torch load.
+os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
 os.environ.setdefault("MPLBACKEND", "Agg")
-torch.set_num_threads(1)
+gc.set_threshold(50_000)  # Imports and tracing make many objects, and next to no garbage.
 
 
 def pytest_collection_finish():
@@ -22,6 +23,8 @@ def data():
 
 @pytest.fixture
 def two_threads():
+    import torch
+
     torch.set_num_threads(2)
     yield
     torch.set_num_threads(1)
@@ -30,8 +33,9 @@ def two_threads():
 @pytest.fixture
 def cuda(monkeypatch):
     """The stand-in for CUDA's driver. It takes the place of a real one, so it is for tests on a machine with none."""
-    if torch.cuda.is_available():
-        pytest.skip("the contract suite runs on the real device")
+    import torch
     from emulation.cuda import pretend
 
+    if torch.cuda.is_available():
+        pytest.skip("the contract suite runs on the real device")
     return pretend(monkeypatch)

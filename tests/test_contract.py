@@ -7,7 +7,7 @@ import pickle
 import pytest
 import safetensors.torch
 import torch
-from cases import BACKENDS, DEVICES, METHODS, ROOT, assert_same, randn, snapshot, stream
+from cases import BACKENDS, DEVICES, METHODS, ROOT, assert_same, only_hands_over, randn, snapshot, stream
 from oracle import assert_close
 
 from torchrls import RLS, RLSWarning, functional
@@ -25,6 +25,7 @@ class Case:
 
 
 CASES = [(n, b, d) for n in METHODS for d in DEVICES for b in (*BACKENDS, "auto")[: 3 + (d != "cpu")]]
+CASES = [(n, b, d) for n, b, d in CASES if n == "huber" or not only_hands_over(RLS(3, backend=b, **METHODS[n]))]
 CASES += [(name, "kernel", "emulated") for name in METHODS]
 CASES += [(name, "torch", "emulated") for name in ("forgetting", "bias", "cyclic")]
 

@@ -13,6 +13,7 @@ from .checks.settings import between, check_definite, one_of, whole
 from .checks.types import Covariance
 from .tensors.branchless import ages, pick, push, ratio, root
 from .tensors.linalg import diagonal, identity, solve_lower
+from .tensors.tracing import constant_in_graphs
 
 
 class Forgetting(Part):
@@ -138,7 +139,7 @@ class FTest(TwoWindows):
         return _f_test(self.short, self.long, self.significance, size, self.pooled)
 
 
-@torch.compiler.assume_constant_result
+@constant_in_graphs
 def _f_test(short: int, long: int, significance: float, p: int, pooled: bool) -> tuple[float, float]:
     if pooled:
         # One degree of freedom a step is exact for fully correlated errors, and cautious for any others.

@@ -26,14 +26,19 @@ def build(request):
     return make
 
 
-@pytest.mark.parametrize("options", [{}, {"forgetting": 0.999}, {"window": 300}], ids=str)
+@pytest.mark.parametrize(
+    "build, options",
+    [(each, {"forgetting": [1, 0.999]}) for each in EVERY] + [(each, {"window": 300}) for each in EVERY[:-1]],
+    indirect=["build"],
+    ids=str,
+)
 def test_a_slope_against_unix_time(build, options):
-    k = torch.arange(600 if build.backend != "kernel" else 2000).double()
-    x, y = (1.7e9 + 60 * k).float()[:, None], (20 + 0.006 * k).float()
-    est, exact = build(1, **options), RLS(1, bias=True, form="qr", **options)
+    k = torch.arange(600 if build.backend != "kernel" else 2000).double()[:, None].expand(-1, 2)
+    x, y = (1.7e9 + 60 * k).float()[..., None], (20 + 0.006 * k).float()
+    est, exact = build(1, batch_shape=(2,), **options), RLS(1, batch_shape=(2,), bias=True, form="qr", **options)
     est.run(x, y), exact.run(x, y)
-    assert_close(est.theta / exact.theta, 1, 1e-5)
-    assert_close(est.theta * 1e4, 1, 1e-3)
+    assert_close(est.theta / exact.theta, [1, 1], 1e-5)
+    assert_close(est.theta * 1e4, [1, 1], 1e-3)
 
 
 def test_an_intercept_two_million_rows_away(build):

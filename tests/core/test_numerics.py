@@ -166,12 +166,10 @@ def test_a_large_offset_does_not_change_the_slope(build, shift):
 def test_a_held_input_far_from_the_origin_leaves_theta_alone(build):
     x = randn(build.steps, 2)
     x[100:] = x[100]
-    y, (near, far) = (
-        x.sum(1) + 0.1 * randn(build.steps, seed=1),
-        (build(2, bias=True, forgetting=0.9) for _ in range(2)),
-    )
-    near.run(x, y), far.run(x + 1e6, y)
-    assert_close(far.theta, near.theta, 0.1)
+    y = x.sum(1) + 0.1 * randn(build.steps, seed=1)
+    est = build(2, batch_shape=(2,), bias=True, forgetting=0.9)
+    est.run(torch.stack([x, x + 1e6], 1), torch.stack([y, y], 1))
+    assert_close(est.theta[1], est.theta[0], 0.1)
 
 
 def test_the_prediction_comes_before_the_label(build):
@@ -190,21 +188,20 @@ def test_regularization_that_ends_before_full_rank_warns(build, part):
     assert_close(est.theta, [1, 2, 3], 1e-5)
 
 
-@pytest.mark.parametrize("scale", [1e-6, 1e6, [1e-6, 1e6, 1e6, 1, 1]], ids=str)
 @pytest.mark.parametrize("bias", [False, True])
-def test_the_guard_follows_the_scale_and_live_features_go_on_tracking(build, scale, bias):
-    steps, scale = build.steps + 200, torch.tensor(scale, dtype=torch.float64)
+def test_the_guard_follows_the_scale_and_live_features_go_on_tracking(build, bias):
+    steps, scale = build.steps + 200, torch.tensor([[1e-6] * 5, [1e6] * 5, [1e-6, 1e6, 1e6, 1, 1]], dtype=torch.float64)
     x, noise = randn(steps, 5), 0.1 * randn(steps, seed=1)
     x[:, 2], x[50:, 3] = x[:, 1], 3.0 * bias
     y = x.sum(1) + noise
     y[-300:] += 5 * x[-300:, 0]
-    est = build(5, forgetting=0.9, bias=bias, P0=1e4 / scale.square())
+    est = build(5, batch_shape=(3,), forgetting=0.9, bias=bias, P0=torch.diag_embed(1e4 / scale.square()))
     with pytest.warns(RLSWarning, match="wind-up"):
-        errors = est.run(x * scale, y).error
+        errors = est.run(x[:, None] * scale, y[:, None].expand(-1, 3)).error
     assert_healthy(est)
-    assert errors[-150:].std() < 1.3 * noise[-150:].std()
+    assert (est.diagnostics().guarded > 0).all() and errors[-150:].std(0).max() < 1.3 * noise[-150:].std()
     # The stuck feature's coefficient has not wandered off.
-    assert abs(est.theta[3] * scale.expand(5)[3]) < 100
+    assert (est.theta * scale)[:, 3].abs().max() < 100
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])

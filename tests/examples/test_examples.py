@@ -96,7 +96,8 @@ def test_class_incremental(tmp_path):
 
 
 def test_adapt_classifier(data, tmp_path):
-    found = example("adapt_classifier", data=data / "banking77", rows_per_class=5, random_features=500, out=tmp_path)
+    small = {"rows_per_class": 5, "random_features": 500, "classes_at_once": 26}
+    found = example("adapt_classifier", data=data / "banking77", out=tmp_path, **small)
     assert all(curve[-1]["accuracy"] > 0.5 and curve[-1]["log_loss"] < 2 for curve in found.values())
     assert found["class_incremental"][-1]["classes"] == 77 and (tmp_path / "adapt_classifier.png").exists()
 

@@ -13,7 +13,7 @@ from ..core.method import Method
 from ..core.seal import seal_of
 from ..core.state import CONSTANTS, State, fit_of
 from ..core.stream import Mixture, Step, Stream, empty_results
-from ..tensors.contexts import full_precision, uninterrupted
+from ..tensors.contexts import bypassing_autograd, full_precision, uninterrupted
 from ..tensors.tracing import has_address, has_values, readable, untracked
 from . import blocked, costs, gpu, lean, plan, reference
 from .binding import Binding, available
@@ -175,7 +175,8 @@ class Engine:
             if statistics is None and lean.serves(method, state, call):
                 lean.step(method, state, call, out.prediction[time], out.error[time])
             else:
-                fields, step = reference.step(method, state, call, kernels, statistics is not None)
+                with bypassing_autograd(call.x):
+                    fields, step = reference.step(method, state, call, kernels, statistics is not None)
                 self._commit(fields)
                 out.prediction[time], out.error[time] = step.prediction, step.error
                 if method.rule is not None:

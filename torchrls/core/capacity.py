@@ -5,6 +5,7 @@ import os
 
 import torch
 
+from ..tensors.tracing import constant_in_graphs
 from .method import Method
 from .state import INTEGERS, Shapes
 
@@ -28,7 +29,7 @@ def check_room(needed: int, device: torch.device, what: str, remedy: str) -> Non
         )
 
 
-@torch.compiler.assume_constant_result
+@constant_in_graphs
 def _memory(device: torch.device) -> float:
     if device.type == "cuda" and torch.cuda.is_available():
         return torch.cuda.get_device_properties(device).total_memory

@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from ..core.stream import Step, Stream
+from ..tensors.tracing import constant_in_graphs
 
 
-@torch.compiler.assume_constant_result
+@constant_in_graphs
 def several_ranks() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 

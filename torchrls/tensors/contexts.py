@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .tracing import plain_autograd
+
 _FORKED_WITHOUT_EXEC = 0x40  # Linux's PF_FORKNOEXEC, among the flags in /proc/self/stat.
 _PRODUCTS: Any = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
 
@@ -91,6 +93,14 @@ def _exact_products(kind: str) -> Iterator[None]:
             torch.set_float32_matmul_precision(old)
         for each, value in zip(_PRODUCTS, new):
             each.fp32_precision = value
+
+
+def bypassing_autograd(like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """For pure work that needs no gradient. Even under `no_grad`, autograd takes a fifth of a small operation's time.
+
+    Unlike `inference_mode`, this makes ordinary tensors, which a user's part may keep. No write in it is versioned.
+    """
+    return torch._C._AutoDispatchBelowADInplaceOrView() if plain_autograd(like) else contextlib.nullcontext()
 
 
 def uninterrupted() -> contextlib.AbstractContextManager[Any]:

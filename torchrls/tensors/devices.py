@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .tracing import constant_in_graphs
 
-@torch.compiler.assume_constant_result
+
+@constant_in_graphs
 def lacks_float64(device: torch.device) -> bool:
     if device.type in ("cpu", "cuda"):
         return False

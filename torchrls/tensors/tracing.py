@@ -8,6 +8,13 @@ import torch
 from torch import Tensor
 
 Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def constant_in_graphs(function: Function) -> Function:
+    """`torch.compiler.assume_constant_result`, without the two seconds that it takes to import the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def _is_eager(tensor: Tensor) -> bool:
@@ -71,13 +78,13 @@ def maybe(condition: Tensor) -> bool:
     return not readable(condition) or bool(condition.any())
 
 
-@torch.compiler.assume_constant_result
+@constant_in_graphs
 def exporting() -> bool:
     """Under `torch.export` or `torch.jit.trace`. Some versions of torch.compile take the first to be always true."""
     return torch.compiler.is_exporting() or torch._C._is_tracing()
 
 
-@torch.compiler.assume_constant_result
+@constant_in_graphs
 def exporting_to_onnx() -> bool:
     return exporting() and "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 

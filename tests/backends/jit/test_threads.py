@@ -32,7 +32,7 @@ def test_threads_change_no_bit(two_threads, monkeypatch, openmp):
 def test_import_is_light_and_forked_workers_and_ctrl_c_work():
     python("""
         import os, signal, sys, threading, time, torch, torchrls
-        assert not {"llvmlite", "scipy", "lightning", "pytorch_lightning"} & set(sys.modules)
+        assert not {"llvmlite", "scipy", "lightning", "pytorch_lightning", "torch._dynamo"} & set(sys.modules)
         from cases import stream
 
         torch.set_num_threads(2)

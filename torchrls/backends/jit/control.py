@@ -17,6 +17,8 @@ def on_stack(kind: Any, count: int = 1) -> Any:
     """Room on the stack, which LLVM turns into registers if every index into it is a constant."""
     with Stage.builder.goto_block(Stage.builder.function.entry_basic_block):
         Stage.builder.position_at_start(Stage.builder.block)
+        if count == 1:
+            return Stage.builder.alloca(kind)
         return Stage.builder.bitcast(Stage.builder.alloca(ir.ArrayType(kind, count)), kind.as_pointer())
 
 

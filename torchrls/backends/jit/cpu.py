@@ -66,7 +66,8 @@ class CPU(Target):
         binding.initialize_native_asmparser()
         target = binding.Target.from_triple(binding.get_process_triple())
         reloc = "static" if "x86" in target.name else "default"
-        return target.create_target_machine(self.name, self.features, reloc=reloc, jit=True)
+        # Higher levels schedule the instructions a second time, which takes long and makes no kernel faster.
+        return target.create_target_machine(self.name, self.features, opt=1, reloc=reloc, jit=True)
 
     def load(self, code: bytes) -> Any:
         """A C function, which releases the GIL. `threads.launcher` calls it."""

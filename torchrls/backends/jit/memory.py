@@ -13,7 +13,15 @@ from .values import I32, I64, Stage, Value, in_place, intact, join, real, rounde
 
 
 def offset(pointer: Any, by: Any) -> Any:
-    return Stage.builder.gep(pointer, [by.raw if isinstance(by, Value) else I64(int(by))])
+    """`by` entries further on. Fixed offsets are added up here, which leaves LLVM far less to read and fold."""
+    if isinstance(by, Value):
+        return Stage.builder.gep(pointer, [by.raw])
+    start, before = getattr(pointer, "origin", (pointer, 0))
+    if before + by == 0:
+        return start
+    moved = Stage.builder.gep(start, [I64(int(before + by))])
+    moved.origin = start, before + by
+    return moved
 
 
 def _load(pointer: Any, count: int) -> Any:
