@@ -18,7 +18,7 @@ from ..core.stream import Step, Stream
 from ..resetting import ExponentialResetting
 from ..tensors.contexts import num_threads
 from .calls import Call, Extra, address, make_table
-from .jit.program import COMPILING, Style, setting
+from .jit.program import COMPILING, Effort, Style, setting
 from .jit.threads import Kernel, Launch, launcher, team, team_size
 from .kernel.spec import ADDRESSES, ARGUMENTS, FIELDS, PRIOR, Feed, make_spec, reads_prior
 
@@ -60,7 +60,17 @@ def style_for(method: Method, size: int, rows: str, share: int, long: bool, bloc
     lanes = host().lanes(size, bits, 2 if long and n <= 12 else int(n <= widest(method)), share)
     lanes = 1 if block else lanes
     unroll = n + 4 if n <= (16 if lanes > 1 and method.form == "covariance" else 8) else 4
-    return Style(lanes, bits, unroll, lanes == 1, lanes == 1 and (n + method.m > 8 or rows == "mixed"))
+    return Style(lanes, bits, unroll, lanes == 1, _effort(method, size, rows, lanes, block))
+
+
+def _effort(method: Method, size: int, rows: str, lanes: int, block: int) -> Effort:
+    """The least with which the kernel is within about a tenth of its best speed."""
+    plain = method.regularization is method.window is method.center is method.drift is None and rows in ("one", "many")
+    if (block and plain) or (method.n <= 5 and method.m <= 5 and size < 64 and rows != "mixed"):
+        return Effort.LIGHT
+    if lanes > 1 or (plain and method.form == "covariance" and method.resetting is None and method.n + method.m <= 20):
+        return Effort.USUAL
+    return Effort.VECTORISING if method.n + method.m > 8 or rows == "mixed" else Effort.USUAL
 
 
 def block_size(method: Method, size: int, rows: int) -> int:

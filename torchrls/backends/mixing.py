@@ -11,7 +11,7 @@ from ..tensors.tracing import readable
 from .binding import Binding, available
 from .calls import address
 from .jit import threads
-from .jit.program import Style
+from .jit.program import Effort, Style
 from .jit.threads import Launch
 from .kernel.spec import Feed, MixSpec
 from .short_path import ShortPath, checked
@@ -50,7 +50,8 @@ def _launcher(method: Method, mixture: Mixture, rates: Tensor, steps: int, rows:
 
     (size, count), bits, names = mixture.loss.shape, 8 * method.dtype.itemsize, len(mixer.ARGUMENTS)
     lanes, spec = cpu.host().lanes(size, bits), MixSpec.of(mixture.weighing, method, rows == 1)
-    style = Style(lanes, bits, 32 if method.m == 1 else 1, long_loops=lanes == 1 and method.m > 1)
+    effort = Effort.VECTORISING if lanes == 1 and method.m > 5 else Effort.USUAL
+    style = Style(lanes, bits, 32 if method.m == 1 else 1, effort=effort)
     kernel = compiler.compiled(mixer.PROGRAM, spec, style, cpu.host())
     sizes = steps, size, rows, *map(address, (rates, *mixture[1:5]))
     work = steps * size * ((count * 4 + spec.n) * rows * method.m + 32 * count)

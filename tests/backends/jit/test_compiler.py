@@ -5,13 +5,14 @@ import platform
 import shutil
 
 import pytest
-from cases import ROOT, combine, python, stream
+from cases import METHODS, ROOT, assert_same, combine, python, stream
 from compare import check
 from oracle import assert_close
 
 from torchrls import RLS
+from torchrls.backends import binding
 from torchrls.backends.jit import cache, compiler, cpu
-from torchrls.backends.jit.program import Style
+from torchrls.backends.jit.program import Effort, Style
 from torchrls.backends.kernel.spec import Feed, make_spec
 from torchrls.backends.kernel.step import PROGRAM
 
@@ -52,6 +53,18 @@ def test_kernels_take_any_vector_width(monkeypatch, width):
     # With no record, ordinary steps take their own loop.
     pair = (RLS(3, 2, batch_shape=(35,), backend=b, **combine("bias", "cyclic")) for b in ("kernel", "torch"))
     assert_close(*(est.run(*stream(12, 35, 3, m=2)).error for est in pair))
+
+
+@pytest.mark.parametrize("shape, name", [((5, 3), "everything"), ((1, 2, 3), "walk"), ((1, 20, 37), "qr")])
+def test_the_compilers_effort_changes_no_bit(monkeypatch, shape, name):
+    """Most tests are small, and get the light effort. This is why they speak for large fleets too."""
+    options, states = METHODS[name] | {"P0": 1.0, "bias": True, "backend": "kernel"}, []
+    for effort in (Effort.LIGHT, Effort.USUAL if shape[0] > 1 else Effort.VECTORISING):
+        monkeypatch.setattr(binding, "_effort", lambda *_, effort=effort: effort)
+        est = RLS(shape[-1], batch_shape=shape[:1], **options)
+        est.run(*stream(30, *shape, jump=20))
+        states.append(est.state_dict())
+    assert_same(*states)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="these are settings for x86")

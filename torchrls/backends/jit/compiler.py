@@ -12,7 +12,7 @@ import llvmlite
 from llvmlite import binding
 
 from . import cache
-from .program import COMPILING, Program, Style
+from .program import COMPILING, Effort, Program, Style
 from .target import Target
 from .values import Stage
 
@@ -36,17 +36,27 @@ def machine_code(program: Program, spec: Any, style: Style, target: Target) -> b
     machine, module = target.machine(), binding.parse_assembly(_written(program, spec, style, target))
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    options = binding.create_pipeline_tuning_options(speed_level=3 if style.long_loops else 2)
-    if style.long_loops:
-        pipeline = binding.create_pass_builder(machine, options)
-        pipeline.getModulePassManager().run(module, pipeline)
-    else:
-        # A list of our own passes would be a little quicker. But the only GVN on offer for one is the experimental
-        # NewGVN, which aborts the process on some kernels.
-        options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
-        pipeline = binding.create_pass_builder(machine, options)
-        pipeline.getFunctionPassManager().run(module.get_function("kernel"), pipeline)
+    _optimise(module, machine, style.effort)
     return target.assemble(module, machine)
+
+
+def _optimise(module: Any, machine: Any, effort: Effort) -> None:
+    if effort is Effort.VECTORISING:
+        builder = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(speed_level=3))
+        builder.getModulePassManager().run(module, builder)
+        return
+    options = binding.create_pipeline_tuning_options(speed_level=2)
+    options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
+    builder = binding.create_pass_builder(machine, options)
+    if effort is Effort.USUAL:
+        # The only GVN on offer for a list of our own is the experimental NewGVN, which aborts on some kernels.
+        passes = builder.getFunctionPassManager()
+    else:
+        passes = binding.create_new_function_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+    passes.run(module.get_function("kernel"), builder)
 
 
 def _written(program: Program, spec: Any, style: Style, target: Target) -> str:

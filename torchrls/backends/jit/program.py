@@ -1,5 +1,6 @@
 """What the compiler is given. This can be imported without LLVM."""
 
+import enum
 import os
 import threading
 from collections.abc import Callable
@@ -20,6 +21,14 @@ class Program(NamedTuple):
     sources: tuple[str, ...]  # The modules and packages whose text decides what is written.
 
 
+class Effort(enum.Enum):
+    """How hard LLVM works. None changes a result, and each takes about twice as long as the one before."""
+
+    LIGHT = enum.auto()  # For code that is vectorised as it is written, and has little to gain from more.
+    USUAL = enum.auto()  # It also removes repeated work, and moves it out of loops.
+    VECTORISING = enum.auto()  # For long loops that are written an entry at a time.
+
+
 class Style(NamedTuple):
     """How a program is laid onto a machine."""
 
@@ -27,7 +36,7 @@ class Style(NamedTuple):
     bits: int  # Of a real number.
     unroll: int  # Loops with fixed bounds up to this are written out.
     in_place: bool = False  # A group is one item, which stays where it lies. `along` vectorises over its entries.
-    long_loops: bool = False  # Some loops are left for LLVM to vectorise, which takes its slow, full pipeline.
+    effort: Effort = Effort.USUAL
 
 
 def setting(name: str) -> str | None:

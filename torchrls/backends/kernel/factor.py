@@ -28,7 +28,7 @@ class Factor:
 
     def _columns(self, i: Any, turn: Callable[[Sums, Any, Any], None]) -> None:
         """Call `turn(array, index, column)` on what follows the pivot in row i of [U z]."""
-        for j in span(i + 1, self.n):
+        for j in self.group.entries(i + 1, self.n):
             turn(self.U, i * self.n + j, j)
         for k in along(self.m):
             turn(self.z, i * self.m + k, self.n + k)

@@ -1,12 +1,12 @@
 """A group of estimators, one to a lane: access to their fields, and the values that the phases of a step share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ...core.rows import SETTLED
 from ...core.state import WARNED, Count
 from ..jit.control import loop, rarely, span
-from ..jit.memory import Array, Records, Sums, Tile, assign, table_entry
+from ..jit.memory import Array, Records, Sums, Tile, along, assign, table_entry
 from ..jit.target import Task
 from ..jit.values import F64, I64, Value, in_place, integer, ratio, select, spread_real, truncated
 from .spec import FIELDS, NUMBERS, Spec
@@ -61,6 +61,10 @@ class Group:
         records.read(size, tile.__setitem__)
         return tile
 
+    def entries(self, start: Any, stop: int) -> Iterator[Any]:
+        """A loop over a row's entries. Beside blocks it is `along`, since nothing else would vectorise it."""
+        return (start + i for i in along(stop - start)) if self.spec.block else span(start, stop)
+
     def read_row(self, name: str, index: Any, row: Array) -> None:
         """Load a row of an n × n field. The index may differ between lanes."""
         if name not in self.spec.compact:
@@ -110,7 +114,7 @@ class Group:
         means.add(0, share if unit is None else share * unit)
         after = means[0]
         step, first = ratio(share, after), (before == 0) & (share != 0)
-        for i in span(self.n + self.m):
+        for i in self.entries(0, self.n + self.m):
             mean, value = means[1 + i], row[i]
             row[i] = centred = value - (mean if unit is None else unit * mean)
             if means.low is None:

@@ -43,7 +43,7 @@ class Statistics:
             self.moved[i] = real(0)
         for r in span(data.rows):
             used = data.weight(r)[0] > 0
-            for i in span(group.n):
+            for i in group.entries(0, group.n):
                 before = previous[i]
                 previous[i] = now = select(used, data.row(r)[i], before)
                 self.moved[i] = now - before if group.spec.one_row else self.moved[i] + abs(now - before)
@@ -79,8 +79,9 @@ class Statistics:
         group, means, row, weight = self.group, self.means, data.row(r), data.weight(r)
         if means is not None:
             weight[0] = group.centre(means, row, weight[0], data.unit(r))
-        for i in span(group.n):
-            energy = weight[0] * row[i] * row[i]
+        own = weight[0]
+        for i in group.entries(0, group.n):
+            energy = own * row[i] * row[i]
             if group.spec.one_row:
                 self._track(i, energy)
             else:
