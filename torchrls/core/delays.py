@@ -1,5 +1,6 @@
 """Delay lines, from which the rows of a dynamic model are made."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -33,6 +34,18 @@ def contraction(steps: Any) -> Any:
     return 1 - left
 
 
+def reflections(coefficients: Sequence[Any]) -> Iterator[Any]:
+    """Schur and Cohn's reflection coefficients. Kernels call this too.
+
+    All lie in (−1, 1) if and only if the roots of 1 + c₁q⁻¹ + … lie within `RADIUS`.
+    """
+    rest = [each * RADIUS ** -(i + 1) for i, each in enumerate(coefficients)]
+    while rest:
+        yield (last := rest.pop())
+        scale = 1 / (1 - last * last)
+        rest = [(each - last * mirrored) * scale for each, mirrored in zip(rest, rest[::-1])]
+
+
 class Filter(NamedTuple):
     """The polynomial C of an ARMAX model, or an F of an output-error one."""
 
@@ -51,10 +64,29 @@ class LagLayout(NamedTuple):
 
     columns: tuple[tuple[int, int], ...]
     depth: int  # The longest lag.
+    outputs: int
     inputs: int
-    negated: tuple[int, ...]  # The signals that enter a row with a minus sign.
     filters: tuple[Filter, ...] = ()
     simulates: bool = False  # A filter's own signal is its share of the output, and not the residual.
+
+    @property
+    def signals(self) -> int:
+        """Before any filtered copies."""
+        return self.outputs + self.inputs + len(self.filters)
+
+    @property
+    def width(self) -> int:
+        return 2 * self.signals + 1 if self.filters else self.signals
+
+    @property
+    def negated(self) -> tuple[int, ...]:
+        """The signals that enter a row with a minus sign."""
+        return (*range(self.outputs), *(each.signal for each in self.filters if self.simulates))
+
+    @property
+    def blends(self) -> bool:
+        """Whether the measured output can stand in for the one that the model simulates."""
+        return self.simulates and len(self.filters) == 1
 
 
 class DelayLine(NamedTuple):

@@ -50,18 +50,16 @@ class Structure:
         self.depth = max(lag for _, lag in self.columns)
 
     @property
+    def layout(self) -> LagLayout:
+        return LagLayout(tuple(self.columns), self.depth, self.outputs, self.inputs, self.filters, self.simulates)
+
+    @property
     def signals(self) -> int:
-        """Before any filtered copies."""
-        return self.outputs + self.inputs + len(self.filters)
+        return self.layout.signals
 
     @property
     def width(self) -> int:
-        return 2 * self.signals + 1 if self.filters else self.signals
-
-    @property
-    def layout(self) -> LagLayout:
-        negated = (*range(self.outputs), *(each.signal for each in self.filters if self.simulates))
-        return LagLayout(tuple(self.columns), self.depth, self.inputs, negated, self.filters, self.simulates)
+        return self.layout.width
 
     @property
     def suits_kernel(self) -> bool:

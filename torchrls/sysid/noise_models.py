@@ -12,7 +12,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ..checks.arrays import as_real
-from ..core.delays import PAUSE, RADIUS, RAMP, SHRINK, Filter, contraction, ramp
+from ..core.delays import PAUSE, RAMP, SHRINK, Filter, contraction, ramp, reflections
 from ..core.rows import missing
 from ..core.stream import Step, joined
 from ..inputs.keywords import HeadOptions
@@ -42,19 +42,21 @@ class _NoiseModel(Model):
         dtype, signals = signals.dtype, signals.to(self.lags.dtype)
         if not timed:
             step = self._step(signals, present, {name: value[None] for name, value in given.items()})
-            return step.map(lambda field: field[0])._replace(
-                prediction=step.prediction[0].to(dtype), error=step.error[0].to(dtype)
-            )
-        if not len(signals):
+            step = step.map(lambda field: field[0])
+        elif len(signals):
+            step = self._steps(signals, present, given, record)
+        else:
             return self.estimator.run(signals.new_empty(0, *self.theta.shape), signals[..., 0], **record)
+        return step._replace(prediction=step.prediction.to(dtype), error=step.error.to(dtype))
+
+    def _steps(self, signals: Tensor, present: Tensor | None, given: dict[str, Tensor], record: dict[str, Any]) -> Step:
         if short := [name for name, value in given.items() if value.ndim and len(value) != len(signals)]:
             raise ValueError(f"{short[0]} must be a number, or have the {len(signals)} steps along its first axis.")
         steps = []
         for time, sample in enumerate(signals):
             own = {name: value[time : time + 1] if value.ndim else value for name, value in given.items()}
             steps.append(self._step(sample, None if present is None else present[time], own | record))
-        step = joined(steps, torch.cat)
-        return step._replace(prediction=step.prediction.to(dtype), error=step.error.to(dtype))
+        return joined(steps, torch.cat)
 
     def _step(self, sample: Tensor, present: Tensor | None, options: dict[str, Any]) -> Step:
         """One sample of y and u, as a `run` of one step."""
@@ -87,13 +89,8 @@ class _NoiseModel(Model):
             prediction=prediction[None], theta=None if step.theta is None else self.theta[None].clone()
         )
 
-    @property
-    def _blends(self) -> bool:
-        """Whether the measured output can stand in for the one that the model simulates."""
-        return self._structure.simulates and len(self._structure.filters) == 1
-
     def _row(self, line: Tensor, rho: Tensor) -> Tensor:
-        if self._blends:
+        if self._structure.layout.blends:
             line, own, y = line.clone(), line[..., self._structure.signals - 1], line[..., 0]
             lags = torch.arange(len(line) - 1, -1, -1, device=line.device).view(-1, *[1] * rho.ndim)
             line[..., self._structure.signals - 1] = torch.where(y.isfinite(), y + rho**lags * (own - y), own)
@@ -108,7 +105,7 @@ class _NoiseModel(Model):
         for each in s.filters:
             own = share_of(each, s, row, self.theta)
             own, guess = (own, line[-2, ..., each.signal]) if s.simulates else (y - own, torch.zeros_like(y))
-            guess = torch.where(y.isfinite(), y, guess) if self._blends else guess
+            guess = torch.where(y.isfinite(), y, guess) if s.layout.blends else guess
             line[-1, ..., each.signal] = torch.where(own.isfinite(), own, guess).nan_to_num(0, 0, 0)
             gap = gap | ~own.isfinite()
         self._filter(line, (0, *range(1 + s.inputs, s.signals)), rho)
@@ -119,10 +116,10 @@ class _NoiseModel(Model):
         s = self._structure
         for signal in signals if s.filters else ():
             newest, filtered = line[-1, ..., signal], line[..., s.signals + signal]
-            if self._blends and signal == 0:
+            if s.layout.blends and signal == 0:
                 newest = torch.where(newest.isfinite(), newest, line[-1, ..., s.signals - 1])
             filtered[-1] = newest.nan_to_num(0, 0, 0)
-            for each in (each for each in s.filters if signal in each.members or self._blends):
+            for each in (each for each in s.filters if signal in each.members or s.layout.blends):
                 past = filtered[len(line) - 1 - each.order : -1].flip(0).movedim(0, -1).nan_to_num(0, 0, 0)
                 powers = rho[..., None] ** torch.arange(1, each.order + 1, device=line.device)
                 filtered[-1] -= (_coefficients(each, self.theta) * powers * past).sum(-1)
@@ -207,11 +204,7 @@ def _coefficients(each: Filter, theta: Tensor) -> Tensor:
 
 
 def _is_stable(coefficients: Tensor) -> Tensor:
-    """Whether all the roots of 1 + c₁q⁻¹ + … lie within `RADIUS`, by Schur and Cohn's recursion."""
-    rest = [each / RADIUS ** (i + 1) for i, each in enumerate(coefficients.unbind(-1))]
     stable = torch.ones_like(coefficients.sum(-1), dtype=torch.bool)
-    while rest:
-        last = rest.pop()
-        stable = stable & ~(last.abs() >= 1)
-        rest = [(each - last * mirrored) / (1 - last * last) for each, mirrored in zip(rest, rest[::-1])]
+    for reflection in reflections(coefficients.unbind(-1)):
+        stable = stable & ~(reflection.abs() >= 1)
     return stable

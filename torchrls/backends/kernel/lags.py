@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from ...core.delays import PAUSE, RADIUS, SHRINK, Filter, contraction, ramp
+from ...core.delays import PAUSE, SHRINK, Filter, contraction, ramp, reflections
 from ..jit.control import Variable, loop, rarely, repeat, span, total
 from ..jit.memory import Records, Tile, assign
 from ..jit.target import Arguments
@@ -20,8 +20,7 @@ class Lags:
     def __init__(self, group: Group, given: Arguments) -> None:
         assert group.spec.lags is not None
         self.group, self.layout = group, group.spec.lags
-        self.signals = group.m + self.layout.inputs + len(self.layout.filters)
-        self.width = 2 * self.signals + 1 if self.layout.filters else self.signals
+        self.signals, self.width, self.blends = self.layout.signals, self.layout.width, self.layout.blends
         self.past = size = self.layout.depth * self.width
         self.line = group.work.tile(size + self.width)
         self.now = self.line + size
@@ -32,10 +31,8 @@ class Lags:
         for i in span(size):
             self.line[i] = select(self.known[i] != 0, self.line[i], math.nan)
         group.closing.append(self._store)
-        self.blends = self.layout.simulates and len(self.layout.filters) == 1
-        self.powers = group.work.tile(
-            1 + max((each.order for each in self.layout.filters), default=0)
-        )  # Of the contraction.
+        self.order = max((each.order for each in self.layout.filters), default=0)
+        self.powers = group.work.tile(1 + self.order)  # Of the contraction.
 
     def _store(self) -> None:
         self.lags.write(self.past, lambda i: finite(self.line[i]))
@@ -57,7 +54,7 @@ class Lags:
         u.read(self.layout.inputs, (self.now + self.group.m).__setitem__)
         if self.layout.filters:
             rho, self.powers[0] = contraction(to_real(self.group.steps)), real(1)
-            for lag in range(max(each.order for each in self.layout.filters)):
+            for lag in range(self.order):
                 self.powers[lag + 1] = self.powers[lag] * (rho if len(self.layout.filters) == 1 else 1)
         for i in range(self.group.n):
             put(i, self._entry(i))
@@ -112,11 +109,9 @@ class Lags:
         self.now[self.width - 1] = select(gap, PAUSE, select(self.paused(), self.now[-1] - 1, 0))
 
     def _is_unstable(self, each: Filter) -> Value:
-        rest, unstable = [self.group.theta[each.first + i] * RADIUS ** -(i + 1) for i in range(each.order)], flag(False)
-        while rest:
-            last = rest.pop()
-            unstable, scale = unstable | (abs(last) >= 1), 1 / (1 - last * last)
-            rest = [(entry - last * mirrored) * scale for entry, mirrored in zip(rest, rest[::-1])]
+        unstable = flag(False)
+        for reflection in reflections([self.group.theta[each.first + i] for i in range(each.order)]):
+            unstable |= abs(reflection) >= 1
         return unstable & self.group.active
 
     def _stabilise(self, each: Filter, form: Covariance | Factor) -> None:
