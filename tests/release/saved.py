@@ -12,7 +12,7 @@ from torch import nn
 
 import torchrls as t
 from torchrls import functional, lightning
-from torchrls.sysid import ARX
+from torchrls.sysid import ARMAX, ARX, OE
 
 SAVED_AT = 12
 GRID = {"forgetting": (1.0, 0.9), "P0": (0.1, 10.0)}
@@ -61,6 +61,11 @@ def plants(model, time):
     return model.run(Y[time, :, 0], X[time, :, :2]).prediction.nan_to_num()
 
 
+def forecasts(adapter, time):
+    contexts = X[:, 0].repeat(2, 1).unfold(0, 4, 1).mT[:24][time]
+    return adapter.run(contexts, 5 + contexts[:, :1])
+
+
 # How to build each kind, and how to teach it the steps in `time` and get its predictions.
 KINDS = {
     "plain": (lambda: t.RLS(3, backend="numba", on_invalid="raise"), rows),
@@ -90,12 +95,19 @@ KINDS |= {  # Since format 2.
     ),
     "known_noise": (lambda: t.RLS(3, bias=True, noise=0.1, on_invalid="gap", window=5), gaps),
 }
+KINDS |= {  # Since format 3.
+    "armax": (lambda: ARMAX(1, 1, 1, inputs=2, batch_shape=(2,), P0=1.0), plants),
+    "oe": (lambda: OE(1, [1, 1], inputs=2, batch_shape=(2,), P0=1.0), plants),
+    "adapter": (lambda: t.ForecastAdapter(lookback=4, horizon=1, channels=3), forecasts),
+}
 
 
 def others():
     """What a module of the user's own may hold beside its estimators."""
-    est = t.RLS(3)
+    est, fit = t.RLS(3), t.RLS(3, P0=math.inf)
+    recorded = fit.run(X[:, 0], Y[:, 0, 0], record=("stderr", "residual"))
     return {
+        "statistics": (recorded, fit.summary(), t.cusum(recorded.residual), t.cusum_squares(recorded.residual)),
         "step": est.update(X[0, 0], 1.0),
         "diagnostics": est.diagnostics(),
         "warning": t.RLSWarning,

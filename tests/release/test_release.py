@@ -12,8 +12,8 @@ from cases import assert_same
 import torchrls as t
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning.*", "ignore::FutureWarning")
-FIRST, SECOND = (pathlib.Path(__file__).with_name(f"format_{number}") for number in (1, 2))
-EXPECTED = {folder: torch.load(folder / "expected.pt") for folder in (FIRST, SECOND)}
+FIRST, SECOND, THIRD = FOLDERS = [pathlib.Path(__file__).with_name(f"format_{number}") for number in (1, 2, 3)]
+EXPECTED = {folder: torch.load(folder / "expected.pt") for folder in FOLDERS}
 EVERY_SAVED = pytest.mark.parametrize(
     "folder, name",
     [(folder, name) for folder in EXPECTED for name in EXPECTED[folder]["resumed"]],
@@ -21,7 +21,7 @@ EVERY_SAVED = pytest.mark.parametrize(
 )
 
 
-@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+@pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)
 def pickles(request):
     return torch.load(request.param / "pickles.pt", weights_only=False)
 
@@ -29,7 +29,8 @@ def pickles(request):
 def assert_resumes(folder, name, module):
     predictions = saved.KINDS[name][1](module, slice(saved.SAVED_AT, None))
     tolerance = 1e-4 if name in ("float32", "head", "ensemble_head") else 1e-9
-    if "ensemble" in name:  # Their mix has been corrected. The candidates must still be where they would have been.
+    if "ensemble" in name and folder != THIRD:
+        # Their mix has been corrected. The candidates must still be where they would have been.
         again, tolerance = saved.KINDS[name][0](), 0.02
         saved.KINDS[name][1](again, slice(None))
         torch.testing.assert_close(
@@ -73,8 +74,15 @@ def test_results_states_and_callbacks_unpickle(pickles):
     torch.testing.assert_close(old.theta, new.theta)
 
 
+def test_statistics_unpickle_with_all_that_was_recorded():
+    old, new = torch.load(THIRD / "pickles.pt", weights_only=False)["statistics"], saved.others()["statistics"]
+    assert [*map(type, old)] == [*map(type, new)]
+    torch.testing.assert_close((*old, old[0].stderr), (*new, new[0].stderr), equal_nan=True)
+
+
 def test_the_program_gives_the_same_results():
     found, expected = program.results(), dict(EXPECTED[FIRST]["program"])
+    torch.testing.assert_close(found, EXPECTED[THIRD]["program"], atol=1e-7, rtol=1e-7)
     second = dict(EXPECTED[SECOND]["program"])
     for results in (expected, second):  # These come from an ensemble's mix, which has been corrected.
         mixed, results["heads"] = (7, 8, 9, 10, 11, 17, 18), list(results["heads"])
