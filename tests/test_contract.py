@@ -1,6 +1,7 @@
 """What every configuration promises, on every device there is."""
 
 import copy
+import functools
 import io
 import pickle
 
@@ -15,6 +16,7 @@ from torchrls import RLS, RLSWarning, functional
 
 class Case:
     def __init__(self, name, backend, device):
+        self.place, device = device, device.replace("emulated", "cpu")
         self.name, self.device, self.options = name, device, METHODS[name] | {"backend": backend, "device": device}
         self.x, self.y = (part.to(device) for part in stream(32, 5, 3, jump=20))
 
@@ -35,16 +37,26 @@ def case(request):
     name, backend, device = request.param
     if device == "emulated":
         request.getfixturevalue("cuda")
-    return Case(name, backend, device.replace("emulated", "cpu"))
+    return Case(name, backend, device)
+
+
+@functools.cache
+def by_the_reference(name, place):
+    """The estimator after all of a case's steps. Every back end is held against it, and none may change it."""
+    return Case(name, "torch", place).build(32)
+
+
+@functools.cache
+def by_the_functional_form(name, place):
+    case = Case(name, "torch", place)
+    return functional.run(functional.init(3, batch_shape=(5,), device=case.device, **METHODS[name]), case.x, case.y)
 
 
 def test_run_equals_repeated_update_and_the_functional_form(case):
     est, stepped = case.build(), case.build()
     steps = est.run(case.x, case.y)
     singles = [stepped.update(x, y) for x, y in zip(case.x, case.y)]
-    state, pure = functional.run(
-        functional.init(3, batch_shape=(5,), device=case.device, **METHODS[case.name]), case.x, case.y
-    )
+    state, pure = by_the_functional_form(case.name, case.place)
     for field in range(3):
         assert_close(steps[field], torch.stack([step[field] for step in singles]))
         assert_close(steps[field], pure[field])
@@ -56,7 +68,7 @@ def test_run_equals_repeated_update_and_the_functional_form(case):
 
 
 def test_back_ends_agree_on_all_that_they_report(case):
-    est, plain = case.build(32), case.build(32, backend="torch")
+    est, plain = case.build(32), by_the_reference(case.name, case.place)
     for ours, theirs in zip(est.diagnostics(), plain.diagnostics()):
         assert_close(ours, theirs, 1e-8)
     assert_close(est.predictive(case.x[0]).scale, plain.predictive(case.x[0]).scale, 1e-8)
@@ -154,7 +166,12 @@ def test_the_bounds_hold_through_a_covariance_reset(case):
         assert (lower <= found.eig_min * (1 + 1e-9)).all() and (found.eig_max <= upper * (1 + 1e-9)).all()
 
 
+# Each kernel takes a while to compile, and these four cover every phase.
+IN_FLOAT32 = [case for case in CASES if case[1] != "kernel" or case[0] in ("plain", "everything", "ftest", "cyclic")]
+
+
+@pytest.mark.parametrize(
+    "case", sorted({*IN_FLOAT32, *((name, "torch", "emulated") for name in METHODS)}), indirect=True, ids="-".join
+)
 def test_float32_follows_float64(case):
-    if case.options["backend"] == "kernel" and case.name not in ("plain", "everything", "ftest", "cyclic"):
-        case.options["backend"] = "torch"  # Each kernel takes a second to compile, and these four cover every phase.
-    assert_close(case.build(32, dtype=torch.float32).theta, case.build(32).theta, 1e-3)
+    assert_close(case.build(32, dtype=torch.float32).theta, by_the_reference(case.name, case.place).theta, 1e-3)

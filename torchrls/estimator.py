@@ -21,7 +21,7 @@ from .core.start import after_reset, check_range, initial, make_constants
 from .core.state import CONSTANTS, Count, State, fit_of, gather, overwrite, shapes
 from .core.stream import Step
 from .core.summary import Summary, refuse_meaningless, summarise
-from .core.uncertainty import noise_variance
+from .core.uncertainty import posterior_draws
 from .forgetting import Directional, Forgetting, RandomWalk
 from .inputs.options import as_index, as_mask, parse_record
 from .inputs.query import Query
@@ -36,7 +36,6 @@ from .runtime.ranks import keep_buffers_local
 from .runtime.stateful import describe
 from .tensors.contexts import fork_safe, full_precision
 from .tensors.devices import home_of, returned, sent
-from .tensors.linalg import cholesky, solve_upper
 from .tensors.read_only import read_only
 from .tensors.tracing import exporting_to_onnx, has_values, readable, uncompiled, untracked
 
@@ -250,11 +249,10 @@ class RLS(Fleet):
             raise ValueError("With P0=inf, θ has no distribution until the data has full rank. Pass a finite P0.")
         needed = 2 * math.prod(shape) * theta.numel() * theta.itemsize
         check_room(needed, theta.device, "The sample", "Draw fewer at once.")
-        noise = torch.randn(*shape, *state["theta"].shape, generator=generator, dtype=theta.dtype, device=theta.device)
+        sizes = math.prod(shape), *state["theta"].shape
+        noise = torch.randn(sizes, generator=generator, dtype=theta.dtype, device=theta.device)
         with full_precision(theta):
-            noise = cholesky(state["P"]) @ noise if "P" in state else solve_upper(state["factor"], noise)
-            draws = state["theta"] + noise * noise_variance(self.method, state).sqrt()[:, None]
-        return draws.reshape(*shape, *theta.shape)
+            return posterior_draws(self.method, state, noise).reshape(*shape, *theta.shape)
 
     def update(
         self,

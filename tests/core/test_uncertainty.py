@@ -28,9 +28,14 @@ COVERED = {
 }
 
 
+@pytest.fixture(scope="module")
+def rows_and_noise():
+    return randn(301, 3000, 3), randn(301, 3000, 2, seed=1)
+
+
 @pytest.mark.parametrize("name", COVERED)
-def test_90_percent_intervals_cover_90_percent(name):
-    options, x, noise = COVERED[name], randn(301, 3000, 3), randn(301, 3000, 2, seed=1)
+def test_90_percent_intervals_cover_90_percent(name, rows_and_noise):
+    options, (x, noise) = COVERED[name], map(torch.clone, rows_and_noise)
     theta, weight, size = randn(3000, 3, 2, seed=2).expand(301, -1, -1, -1), None, torch.tensor([1.0, 30.0])
     if name == "walk":
         x[..., 0], x[..., 1], theta = 30 + x[..., 0], 1, theta + (0.1**0.5 * randn(301, 3000, 3, 2, seed=3)).cumsum(0)

@@ -56,8 +56,9 @@ def style_for(method: Method, size: int, rows: str, share: int, long: bool, bloc
     from .jit.cpu import host
 
     n, bits = method.n, 8 * method.dtype.itemsize
-    # Over a `long` run, two vectors hide each other's latency while both fit the first cache.
-    lanes = host().lanes(size, bits, 2 if long and n <= 12 else int(n <= widest(method)), share)
+    # Over a `long` run, two vectors hide each other's latency while both fit the first cache. A centre fills it.
+    doubled = long and n <= 12 and method.center is None
+    lanes = host().lanes(size, bits, 2 if doubled else int(n <= widest(method)), share)
     lanes = 1 if block else lanes
     unroll = n + 4 if n <= (16 if lanes > 1 and method.form == "covariance" else 8) else 4
     return Style(lanes, bits, unroll, lanes == 1, _effort(method, size, rows, lanes, block))

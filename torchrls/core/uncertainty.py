@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..robust import MEDIAN, START
 from ..tensors.branchless import ratio
+from ..tensors.linalg import cholesky, solve_upper
 from .method import Method
 from .rows import Means, Rows, predict, slot_discounts
 from .state import Gauge, State, fit_of
@@ -56,6 +57,15 @@ def noise_variance(method: Method, state: State) -> Tensor:
     if method.robust is not None:  # Its weights start low, and no error counts until they have risen.
         guess = torch.where(state["median"] != 0, state["median"] / (MEDIAN * START), 1).square()[:, None]
     return torch.where(degrees > method.limits.floor, torch.maximum(ratio(rss, degrees), least), guess)
+
+
+def posterior_draws(method: Method, state: State, noise: Tensor) -> Tensor:
+    """Draws from N(θ, σ²P), made from standard normal `noise` (draws, B, n, m)."""
+    # As columns, the draws share one product. Broadcasting would copy P's factor for each of them.
+    columns = noise.movedim(0, 2).flatten(2)
+    columns = cholesky(state["P"]) @ columns if "P" in state else solve_upper(state["factor"], columns)
+    spread = columns.unflatten(2, (len(noise), method.m)).movedim(2, 0).contiguous()
+    return state["theta"] + spread * noise_variance(method, state).sqrt()[:, None]
 
 
 def fresh_variance(state: State, x: Tensor, weight: Tensor | None, elapsed: Tensor | float) -> Tensor | None:
