@@ -1,5 +1,7 @@
 """A head among Lightning's other parts: averaging, several loaders, checkpoints, early stopping and the CLI."""
 
+import functools
+
 import lightning.pytorch as pl
 import pandas as pd
 import pytest
@@ -21,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
+@functools.cache
 def trained(epochs=1):
     model, head = model_for()
     trainer(OnlineAdaptation(), max_epochs=epochs).fit(model, loader())

@@ -116,7 +116,7 @@ class Saved(Piecemeal):
             return [f"its format {int(saved['format_version'])} is newer than {FORMAT_VERSION}, so upgrade torchrls"]
         theirs, ours = json.loads(bytes(saved["settings"].byte().tolist())), self._settings
         return [
-            f"it was saved with {name}={theirs.get(name)}, but this one has {name}={ours.get(name)}"
+            f"its module was built with {name}={theirs.get(name)}, and this one with {name}={ours.get(name)}"
             for name in {**ours, **theirs}
             if theirs.get(name) != ours.get(name) and name != "late"
         ]
