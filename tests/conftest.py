@@ -6,6 +6,8 @@ import pytest
 
 # The workers fill the cores, so a library's own threads would only spin. These are read as NumPy and torch load.
 os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+# glibc's malloc then keeps the workers' freed memory, which they would otherwise fault in again for each large tensor.
+os.environ.update(MALLOC_MMAP_THRESHOLD_=str(2**26), MALLOC_TRIM_THRESHOLD_=str(2**29))
 os.environ.setdefault("MPLBACKEND", "Agg")
 gc.set_threshold(50_000)  # Imports and tracing make many objects, and next to no garbage.
 

@@ -1,5 +1,6 @@
 """The two promises: what a release saved still loads and resumes, and a program written against it still works."""
 
+import functools
 import pathlib
 
 import program
@@ -26,6 +27,12 @@ def pickles(request):
     return torch.load(request.param / "pickles.pt", weights_only=False)
 
 
+@functools.cache
+def loaded(path):
+    """Each test takes an entry of its own from these, so they can share the file."""
+    return torch.load(path, weights_only=path.stem != "pickles")
+
+
 def assert_resumes(folder, name, module):
     predictions = saved.KINDS[name][1](module, slice(saved.SAVED_AT, None))
     tolerance = 1e-4 if name in ("float32", "head", "ensemble_head") else 1e-9
@@ -42,13 +49,13 @@ def assert_resumes(folder, name, module):
 @EVERY_SAVED
 def test_a_state_dict_resumes(folder, name):
     module = saved.KINDS[name][0]()
-    module.load_state_dict(torch.load(folder / "state_dicts.pt")[name])
+    module.load_state_dict(loaded(folder / "state_dicts.pt")[name])
     assert_resumes(folder, name, module)
 
 
 @EVERY_SAVED
 def test_a_pickled_module_resumes_and_can_be_saved_again(folder, name, tmp_path):
-    module, fresh = torch.load(folder / "pickles.pt", weights_only=False)[name], saved.KINDS[name][0]()
+    module, fresh = loaded(folder / "pickles.pt")[name], saved.KINDS[name][0]()
     fresh.load_state_dict(module.state_dict())
     assert repr(module) == repr(fresh)
     torch.save(module, tmp_path / "again.pt")

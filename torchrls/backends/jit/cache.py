@@ -50,10 +50,10 @@ def save(key: str, code: bytes) -> None:
 
 def _trim(place: pathlib.Path) -> None:
     files, total = [], 0
-    for path in place.glob("kernel-*"):
+    for file in os.scandir(place):
         with contextlib.suppress(FileNotFoundError):  # Another process may be trimming too.
-            files.append((path.stat(), path))
+            files += [(file.stat(), file.path)] if file.name.startswith("kernel-") else []
     for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
         total += status.st_size
         if total > LIMIT:
-            path.unlink(missing_ok=True)
+            pathlib.Path(path).unlink(missing_ok=True)

@@ -13,15 +13,18 @@ from .values import I32, I64, Stage, Value, in_place, intact, join, real, rounde
 
 
 def offset(pointer: Any, by: Any) -> Any:
-    """`by` entries further on. Fixed offsets are added up here, which leaves LLVM far less to read and fold."""
+    """`by` entries further on. Fixed offsets are added up and reused here, which leaves LLVM far less to fold."""
+    builder = Stage.builder
     if isinstance(by, Value):
-        return Stage.builder.gep(pointer, [by.raw])
+        return builder.gep(pointer, [by.raw])
     start, before = getattr(pointer, "origin", (pointer, 0))
-    if before + by == 0:
+    if (distance := int(before + by)) == 0:
         return start
-    moved = Stage.builder.gep(start, [I64(int(before + by))])
-    moved.origin = start, before + by
-    return moved
+    known = vars(builder.block).setdefault("offsets", {})
+    if (key := (start, distance)) not in known:
+        known[key] = builder.gep(start, [I64(distance)])
+        known[key].origin = key
+    return known[key]
 
 
 def _load(pointer: Any, count: int) -> Any:
