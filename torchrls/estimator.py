@@ -11,7 +11,7 @@ from torch.distributions import Normal
 from .backends.dispatch import NAMES
 from .backends.short_path import ShortPath, routed_path, short_forward, short_path
 from .center import Center
-from .checks.settings import as_matrix, one_of
+from .checks.settings import as_matrix, as_shape, one_of
 from .checks.types import Array, Backend, Covariance, Device, Form, LikelihoodName, OnInvalid, Recorded, Shape
 from .core.capacity import check_fits, check_room
 from .core.diagnostics import Diagnostics, bounds, diagnose
@@ -236,23 +236,29 @@ class RLS(Fleet):
             return self._query(x, index, engine.state).distribution(weight, elapsed, engine.moments)
         return self._query(x, index, self.state_fields()).distribution(weight, elapsed)
 
-    def sample_theta(self, sample_shape: Shape = (), *, generator: torch.Generator | None = None) -> Tensor:
+    def sample_theta(
+        self, sample_shape: Shape = (), *, generator: torch.Generator | None = None, with_bias: bool = False
+    ) -> Tensor:
         """Draw from N(θ, σ²P), as Thompson sampling needs. σ is the noise's standard deviation.
 
         Args:
             sample_shape: The result is `(*sample_shape, *theta.shape)`.
             generator: The source of the random numbers.
+            with_bias: Whether to draw the intercept too, as the coefficient of one more, last feature. Do not add
+                `bias` to a draw without it, because the intercept varies with the slopes.
         """
-        state, theta = self.state_fields(), self.theta
-        shape = (sample_shape,) if isinstance(sample_shape, int) else tuple(sample_shape)
-        if self.method.diffuse and has_values(theta) and (state["factor"].diagonal(0, 1, 2) == 0).any():
+        method, state, theta = self.method, self.state_fields(), self.theta
+        shape, terms = as_shape(sample_shape, "sample_shape"), method.n + bool(with_bias)
+        if with_bias and not method.bias:
+            raise ValueError("There is no intercept. Leave with_bias out, or build the estimator with bias=True.")
+        if method.diffuse and has_values(theta) and (state["factor"].diagonal(0, 1, 2) == 0).any():
             raise ValueError("With P0=inf, θ has no distribution until the data has full rank. Pass a finite P0.")
         needed = 2 * math.prod(shape) * theta.numel() * theta.itemsize
         check_room(needed, theta.device, "The sample", "Draw fewer at once.")
-        sizes = math.prod(shape), *state["theta"].shape
+        sizes = math.prod(shape), method.size, terms, method.m
         noise = torch.randn(sizes, generator=generator, dtype=theta.dtype, device=theta.device)
         with full_precision(theta):
-            return posterior_draws(self.method, state, noise).reshape(*shape, *theta.shape)
+            return posterior_draws(method, state, noise).reshape(*shape, *method.batch, terms, *method.outputs)
 
     def update(
         self,

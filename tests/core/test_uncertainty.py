@@ -120,3 +120,30 @@ def test_samples_of_theta_have_the_posteriors_moments(form):
     variance = est.predictive(torch.zeros(3).double()).variance
     assert_close(samples.mean(0), est.theta, 1e-3)
     assert_close(samples.T.cov() / variance / est.P.max(), est.P / est.P.max(), 0.03)
+
+
+@pytest.mark.parametrize("P0", [1e8, math.inf], ids=["covariance", "qr"])
+def test_draws_with_the_intercept_have_least_squares_covariance(P0):
+    import statsmodels.api as sm
+
+    x, y = stream(40, 2, 3, m=2)
+    x, y, est = x + torch.tensor([70.0, -5.0, 0.0]), y + 9, RLS(3, 2, batch_shape=(2,), bias=True, P0=P0)
+    assert math.isinf(P0) or est.sample_theta(with_bias=True).isfinite().all()
+    est.run(x, y)
+    draws = est.sample_theta(np.int64(40_000), generator=torch.Generator().manual_seed(0), with_bias=True)
+    for member, output in np.ndindex(2, 2):
+        fit = sm.OLS(y[:, member, output].numpy(), np.c_[x[:, member].numpy(), np.ones(40)]).fit()
+        white = np.linalg.solve(
+            np.linalg.cholesky(fit.cov_params()), (draws[:, member, :, output].numpy() - fit.params).T
+        )
+        assert abs(white.mean(1)).max() < 0.03 and abs(np.cov(white) - np.eye(4)).max() < 0.04
+
+
+def test_a_draw_that_cannot_be_made_is_refused():
+    assert RLS(3, bias=True).sample_theta((0, 2), with_bias=True).shape == (0, 2, 4)
+    assert RLS(3).sample_theta((torch.tensor(2),)).shape == RLS(3).sample_theta(torch.tensor([2])).shape == (2, 3)
+    for shape in (-1, 2.0, (3, None)):
+        with pytest.raises((TypeError, ValueError), match="sample_shape must be"):
+            RLS(3).sample_theta(shape)
+    with pytest.raises(ValueError, match="no intercept"):
+        RLS(3).sample_theta(with_bias=True)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -21,6 +22,13 @@ def whole(value: Any, name: str, least: int = 1) -> int:
     if int(value) > 2**62:
         raise ValueError(f"{name} must be at most 2**62, but is {value}.")
     return int(value)
+
+
+def as_shape(value: Any, name: str) -> tuple[int, ...]:
+    """Sizes of zero or more. A lone number is the size of one axis."""
+    value = value.tolist() if isinstance(value, Tensor) else value
+    sizes = value if isinstance(value, Iterable) else (value,)
+    return tuple(whole(size.item() if isinstance(size, Tensor) else size, f"each size in {name}", 0) for size in sizes)
 
 
 def between(value: Any, name: str, low: float, high: float = math.inf, *, closed: bool = False) -> float:

@@ -1,7 +1,6 @@
 """Everything about an estimator that is fixed at construction, and the refusal of combinations with no meaning."""
 
 import math
-import numbers
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from ..center import Center
 from ..checks.arrays import as_real
-from ..checks.settings import one_of, whole
+from ..checks.settings import as_shape, one_of, whole
 from ..forgetting import Directional, Forgetting, RandomWalk, TwoWindows
 from ..likelihood import LIKELIHOODS, Likelihood, Softmax
 from ..regularization import Regularization
@@ -103,13 +102,11 @@ def make_method(
     ):
         if part is not None and not isinstance(part, kind):
             raise TypeError(f"{name} must be None or a part, but is {part!r}. Try torchrls.{example}.")
-    if isinstance(batch_shape, numbers.Integral):
-        batch_shape = (batch_shape,)
     method = Method(
         n=whole(in_features, "in_features"),
         m=1 if out_features is None else whole(out_features, "out_features"),
         scalar=out_features is None,
-        batch=tuple(whole(size, "each size in batch_shape", 0) for size in batch_shape),
+        batch=as_shape(batch_shape, "batch_shape"),
         bias=bool(one_of(bias, "bias", (False, True))),
         diffuse=_is_infinite(P0),
         rule=forgetting if isinstance(forgetting, Forgetting) else None,

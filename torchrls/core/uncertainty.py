@@ -9,7 +9,7 @@ from ..robust import MEDIAN, START
 from ..tensors.branchless import ratio
 from ..tensors.linalg import cholesky, solve_upper
 from .method import Method
-from .rows import Means, Rows, predict, slot_discounts
+from .rows import Means, Rows, intercept, predict, slot_discounts
 from .state import Gauge, State, fit_of
 
 
@@ -60,12 +60,19 @@ def noise_variance(method: Method, state: State) -> Tensor:
 
 
 def posterior_draws(method: Method, state: State, noise: Tensor) -> Tensor:
-    """Draws from N(θ, σ²P), made from standard normal `noise` (draws, B, n, m)."""
+    """Draws from N(θ, σ²P), made from standard normal `noise` (draws, B, n, m). A row more draws the intercept too."""
+    n, sigma = method.n, noise_variance(method, state).sqrt()[:, None]
     # As columns, the draws share one product. Broadcasting would copy P's factor for each of them.
-    columns = noise.movedim(0, 2).flatten(2)
+    columns = noise[:, :, :n].movedim(0, 2).flatten(2)
     columns = cholesky(state["P"]) @ columns if "P" in state else solve_upper(state["factor"], columns)
     spread = columns.unflatten(2, (len(noise), method.m)).movedim(2, 0).contiguous()
-    return state["theta"] + spread * noise_variance(method, state).sqrt()[:, None]
+    slopes = state["theta"] + spread * sigma
+    if noise.shape[2] == n:
+        return slopes
+    # The fit at the mean row is independent of the slopes, and its variance is σ² over the mass.
+    mass = Means.of(state["means"], n).mass.clamp(min=method.limits.floor)[:, None]
+    bias = intercept(slopes, state["means"])[:, :, None] + noise[:, :, n:] * sigma * mass.rsqrt()
+    return torch.cat([slopes, bias], 2)
 
 
 def fresh_variance(state: State, x: Tensor, weight: Tensor | None, elapsed: Tensor | float) -> Tensor | None:
