@@ -87,7 +87,7 @@ def replace_head(model: nn.Module, name: str, *, ensemble: bool = False, **optio
     layers = dict(model.named_modules(remove_duplicate=False))
     if not name or name not in layers:
         linear = [path for path, layer in layers.items() if path and isinstance(layer, nn.Linear)]
-        raise ValueError(f"The model has no submodule {name!r}. Its last linear layers are {linear[-5:]}.")
+        raise ValueError(f"The model has no submodule {name!r}. Name a linear layer by a string, as in {linear[-5:]}.")
     head = (Ensemble if ensemble else RLSHead).from_linear(layers[name], **options)
     parent, _, child = name.rpartition(".")
     setattr(layers[parent], child, head)

@@ -185,3 +185,22 @@ def test_callbacks_come_from_yaml():
     model, head = model_for()
     trainer(*parser.instantiate(parser.parse_string(text)).callbacks).fit(model, loader())
     assert head.steps == 38 and head.diagnostics().resets == 4
+
+
+def test_weights_that_an_input_has_made_nan_are_named_once():
+    x, (model, head) = X.clone(), model_for(rate=0.01, on_invalid="gap")
+    x[9, 0] = torch.nan
+    with pytest.warns(t.RLSWarning, match="'net.0.weight' holds NaN") as caught:
+        trainer(OnlineAdaptation(), max_epochs=2).fit(model, loader(x))
+    assert sum(each.category is t.RLSWarning for each in caught) == 1 and head.theta.isfinite().all()
+
+
+def test_errors_point_to_target_and_to_the_paths_that_were_logged():
+    (model, head), monitor = model_for(), CovarianceMonitor()
+    model.net.register_forward_pre_hook(lambda _, inputs: inputs[0][:1])
+    with pytest.raises(ValueError, match="target="):
+        trainer(OnlineAdaptation()).fit(model, loader())
+    trainer(OnlineAdaptation(target=lambda batch: batch[1][:1]), monitor).fit(model, loader())
+    assert head.steps == 40
+    with pytest.raises(KeyError, match=r"one of \['net.1'\]"):
+        monitor.figure("head")

@@ -121,3 +121,21 @@ def test_an_unstable_forecast_warns():
     assert_close(model.forecast(3), 1.07 ** (k[:3] + 30))
     with pytest.warns(RLSWarning, match="pole of size 1.07"):
         model.forecast(500)
+
+
+def test_a_system_that_has_learned_nothing_says_so():
+    y, fleet = randn(41, 3), ARX(1, batch_shape=(3,))
+    y[1::2, 0] = torch.nan
+    fleet.run(y)
+    with pytest.warns(RLSWarning, match="1 of the systems have learned from no sample"):
+        assert fleet.forecast(2)[:, 0].tolist() == [0, 0]
+    assert_close(ARX(1, 1, theta0=[-0.5, 1.0]).simulate([1.0, 0.0, 0.0]), [0, 1, 0.5])
+
+
+@pytest.mark.parametrize(
+    "call, y, u, remedy",
+    [("run", (9, 4), (9, 4), "with batch_shape"), ("run", (9,), (9, 2), "with inputs"), ("update", (9,), (9,), "run")],
+)
+def test_a_wrong_shape_names_its_remedy(call, y, u, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        getattr(ARX(1, 1), call)(randn(*y), randn(*u))

@@ -27,6 +27,7 @@ def are_labels(method: Method, x: Tensor, y: Tensor) -> bool:
         return True
     else:
         remedy = f"or integer class labels of shape {rows}"
+        remedy += f". If this {y.dtype} holds classes, pass y.long()" * (y.shape == rows)
     raise ValueError(
         f"y has shape {tuple(y.shape)}, but features of shape {tuple(x.shape)} need targets of shape {(*rows, m)}, "
         f"{remedy}."

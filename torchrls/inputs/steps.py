@@ -29,9 +29,13 @@ def as_features(x: Any, method: Method, device: torch.device, batch: tuple[int, 
     if torch.jit.is_tracing():  # It would warn of each comparison. A wrong shape fails in the reshape that follows.
         return x
     if x.ndim <= len(batch) or x.shape[: len(batch)] != batch or x.shape[-1] != method.n:
-        raise ValueError(
-            f"x has shape {tuple(x.shape)}, but this estimator takes {_text(*batch, '...', method.n)}. "
+        remedy = (
             "Nothing is broadcast: expand x to share it between estimators."
+            if x.shape[-1:] == (method.n,)
+            else "Put the features last. For a head, those are the outputs of the layer before it."
+        )
+        raise ValueError(
+            f"x has shape {tuple(x.shape)}, but this estimator takes {_text(*batch, '...', method.n)}. {remedy}"
         )
     return x
 

@@ -5,13 +5,14 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..checks.settings import whole
 from ..checks.warning import warn
 from ..ensemble import Ensemble
 from ..runtime.layer import Layer
 from ..runtime.ranks import from_all_ranks
+from ..tensors.tracing import has_values
 from .callback import EstimatorCallback, as_stages
 from .reset import CovarianceReset  # noqa: F401 (Released pickles look for it here.)
 
@@ -24,6 +25,11 @@ SEVERAL_FORWARDS = (
 STALE_AFTER_AVERAGING = (
     "StochasticWeightAveraging replaces the backbone when training ends, and leaves the head fitted to the old one. "
     "Fit the head again afterwards: call its reset(), then test on the training data with stages='test'."
+)
+OTHER_ROWS = "If the step drops or reshapes rows before {!r}, do so to the labels with OnlineAdaptation's target=."
+NAN_WEIGHTS = (
+    "The parameter {!r} holds NaN, so a head after it can learn nothing. One row of inputs with NaN does that, even if "
+    "the loss leaves it out. Fill or drop such rows in the data set. If there are none, lower the learning rate."
 )
 
 Batch = dict[str, list[Tensor]]  # The features and the labels of each head, by path.
@@ -119,8 +125,14 @@ class OnlineAdaptation(EstimatorCallback):
             due = queue.pop(0)
             for path, head in self.found.items():
                 rows = _or_no_rows(due.get(path), len(head.method.batch)) if head.synced else due.get(path)
-                if rows is not None:
+                if rows is None:
+                    continue
+                try:
                     head.update(*(part.to(head.steps.device) for part in rows))
+                except ValueError as error:
+                    if rows[0].shape[:1] == rows[1].shape[:1]:
+                        raise
+                    raise ValueError(f"{error} {OTHER_ROWS.format(path)}") from None
 
     def _labels(self, batch: Any) -> Tensor:
         where = self.target
@@ -151,6 +163,14 @@ class OnlineAdaptation(EstimatorCallback):
     def after_epoch(self, trainer: Any, stage: str) -> None:
         if stage != "train":
             self.before_batch(trainer, stage, math.inf)
+        elif stage in self.stages:  # With on_invalid="gap", a head would take NaN features for one long gap.
+            self._check_parameters(trainer.lightning_module)
+
+    def _check_parameters(self, module: nn.Module) -> None:
+        spoilt = (name for name, value in module.named_parameters() if has_values(value) and value.isnan().any())
+        if NAN_WEIGHTS not in self.warned and (name := next(spoilt, None)):
+            self.warned |= {NAN_WEIGHTS}
+            warn(NAN_WEIGHTS.format(name))
 
     def end(self, trainer: Any, stage: str) -> None:
         if stage != "train":

@@ -111,6 +111,8 @@ class CovarianceMonitor(Monitor):
         """
         from matplotlib.figure import Figure
 
+        if path not in self.history:
+            raise KeyError(f"Nothing is logged for {path!r}. Run the trainer first, or name one of {[*self.history]}.")
         axes = axes or Figure(layout="constrained").subplots()
         table = torch.tensor(self.history[path], dtype=torch.float64).nan_to_num(posinf=torch.nan)
         batch, lower, least, greatest, upper = table.T.numpy()

@@ -23,6 +23,11 @@ from ..tensors.tracing import readable
 from . import fused
 from .lags import Structure, companion_roots, join_signals, share_of
 
+SHAPE_REMEDIES = {
+    "y": "Build the model with batch_shape for several systems, or with outputs for several outputs of one.",
+    "u": "Give each system its own u, as long as y or the forecast. For several inputs, build the model with inputs.",
+}
+
 
 class Model(Saved):
     """What `ARX`, `ARMAX` and `OE` share.
@@ -96,7 +101,7 @@ class Model(Saved):
             wanted = str((*(("T",) if time is None else time), *self._batch, *self._axes[name])).replace("'", "")
             raise ValueError(
                 f"{name} has shape {tuple(value.shape)}, but must be {wanted}: time, if any, then batch_shape, then "
-                "signals."
+                f"signals. {SHAPE_REMEDIES[name]}" + " For a whole series, call run." * (time == ())
             )
         return (value if self._axes[name] else value[..., None]).detach()
 
@@ -246,4 +251,14 @@ class Model(Saved):
         outputs = line[s.depth :, ..., : s.outputs].reshape(steps, *self._batch, *self._axes["y"])
         if readable(outputs) and outputs.isnan().any():
             warn("Some outputs are NaN, because an input or a recent sample is missing. Feed more samples first.")
+        elif readable(outputs) and (blank := self._count_blank()):
+            warn(
+                f"{blank} of the systems have learned from no sample, so their output is zero. estimator.steps shows "
+                "which. Give each a run of samples with no gap that is longer than its lags."
+            )
         return outputs
+
+    def _count_blank(self) -> int:
+        """How many systems have neither a step nor a theta0 to go by."""
+        state = self.estimator.state_fields()
+        return int(((state["steps"] == 0) & (state["theta"] == 0).flatten(1).all(1)).sum())
