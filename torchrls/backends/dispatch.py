@@ -12,7 +12,7 @@ from ..core.forms import Factor
 from ..core.method import Method
 from ..core.seal import seal_of
 from ..core.state import CONSTANTS, State, fit_of
-from ..core.stream import Mixture, Step, Stream, empty_results
+from ..core.stream import Mixture, Step, Stream, attributes, empty_results
 from ..tensors.contexts import bypassing_autograd, full_precision, uninterrupted
 from ..tensors.tracing import has_address, has_values, readable, untracked
 from . import blocked, costs, gpu, lean, plan, reference
@@ -169,7 +169,7 @@ class Engine:
         kernels = kernels and (
             available() if readable(stream.x) else gpu.works(method, stream.x, self.backend == "kernel")
         )
-        statistics = out.statistics
+        statistics = attributes(out).get("statistics")
         for time in range(len(stream.x)):
             call = stream.during(time, method.dtype)
             if statistics is None and lean.serves(method, state, call):

@@ -67,12 +67,12 @@ class Step(NamedTuple):
     def having(self, **recorded: Tensor | None) -> Step:
         """The same step with these attributes too."""
         step = _Recorded(*self)
-        vars(step).update(getattr(self, "__dict__", {}) | recorded)
+        vars(step).update(attributes(self) | recorded)
         return step
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Step:
         fields: list[Any] = [None if field is None else change(field) for field in self]
-        recorded = {name: change(value) for name, value in getattr(self, "__dict__", {}).items()}
+        recorded = {name: change(value) for name, value in attributes(self).items()}
         return Step(*fields).having(**recorded) if recorded else Step(*fields)
 
 
@@ -86,10 +86,15 @@ class _Recorded(Step):
         return repr(Step(*self))
 
 
+def attributes(step: Step) -> dict[str, Any]:
+    """What `having` has given it. On torch 2.9, torch.compile cannot read a named tuple's properties or __dict__."""
+    return vars(step) if isinstance(step, _Recorded) else {}
+
+
 def joined(steps: Sequence[Step], join: Callable[[Any], Tensor]) -> Step:
     """By `torch.stack` or `torch.cat`."""
     columns: list[Any] = [None if column[0] is None else join(column) for column in zip(*steps)]
-    recorded = {name: join([vars(step)[name] for step in steps]) for name in getattr(steps[0], "__dict__", ())}
+    recorded = {name: join([vars(step)[name] for step in steps]) for name in attributes(steps[0])}
     return Step(*columns).having(**recorded) if recorded else Step(*columns)
 
 
@@ -163,7 +168,7 @@ class Layout(NamedTuple):
             None if flat.theta is None else flat.theta.reshape(*self.lead, n, *method.outputs),
             None if flat.P is None else flat.P.reshape(*self.lead, n, n),
         )
-        if (statistics := flat.statistics) is None:
+        if (statistics := attributes(flat).get("statistics")) is None:
             return step
         stderr, bias_stderr, bias, residual = statistics.split([n, 1, 1, statistics.shape[2] - n - 2], 2)
         found = {"stderr": stderr.reshape(*self.lead, n, *method.outputs), "residual": residual.reshape(self.y)}

@@ -11,7 +11,7 @@ from typing_extensions import Unpack
 from ..checks.arrays import as_real
 from ..checks.types import Array
 from ..core.state import State
-from ..core.stream import Step, Stream
+from ..core.stream import Step, Stream, attributes
 from ..inputs.keywords import StreamOptions, UpdateOptions
 from ..inputs.labels import are_labels, flatten_rows
 from ..inputs.query import Query
@@ -146,7 +146,8 @@ class Layer(Weights):
         shape = (*shape, self.method.m) if labelled else shape
         if step.error.shape != shape:
             step = step._replace(prediction=step.prediction.reshape(shape), error=step.error.reshape(shape))
-            step = step if step.residual is None else step.having(residual=step.residual.reshape(shape))
+            if (residual := attributes(step).get("residual")) is not None:
+                step = step.having(residual=residual.reshape(shape))
         return returned(step, given)
 
     def warm_start(self, features: Array) -> None:
