@@ -104,6 +104,7 @@ class Ensemble(Estimator):
         with torch.device("cpu"):
             self.grid = list(itertools.product(_choices(forgetting, "forgetting"), _choices(P0, "P0")))
             self.delay, self._sync = whole(delay, "delay", 0), one_of(sync, "sync", (None, False, True))
+            # Not `as_shape`: saved settings hold these sizes as they were given, NumPy's integers included.
             outer = (batch_shape,) if isinstance(batch_shape, int) else tuple(batch_shape)
             batch, n = (*outer, len(self.grid)), whole(in_features, "in_features")
             sketch = make_method(n, out_features, batch_shape=batch, P0=1.0, dtype=options.get("dtype", torch.float64))

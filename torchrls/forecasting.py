@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .checks.settings import whole
+from .checks.settings import as_shape, whole
 from .checks.types import Array, Device, Shape
 from .checks.warning import warn
 from .core import evidence
@@ -81,8 +81,8 @@ class ForecastAdapter(Saved):
         super().__init__()
         self.lookback, self.horizon = whole(lookback, "lookback", 2), whole(horizon, "horizon")
         self.channels, n, count = whole(channels, "channels"), lookback + horizon, len(PRIORS)
-        outer = (batch_shape,) if isinstance(batch_shape, int) else tuple(batch_shape)
-        batch = (*(whole(size, "each size in batch_shape", 0) for size in outer), count)
+        outer = as_shape(batch_shape, "batch_shape")
+        batch = (*outer, count)
         with torch.device("cpu"):
             # Resetting keeps the ridge, which the forecast needs: it is often a linear function of the context.
             rates = torch.tensor([1.0] * (count - 1) + [max(FORGETTING, 0.01 ** (1 / n))], dtype=torch.float64)

@@ -125,14 +125,17 @@ class OnlineAdaptation(EstimatorCallback):
             due = queue.pop(0)
             for path, head in self.found.items():
                 rows = _or_no_rows(due.get(path), len(head.method.batch)) if head.synced else due.get(path)
-                if rows is None:
-                    continue
-                try:
-                    head.update(*(part.to(head.steps.device) for part in rows))
-                except ValueError as error:
-                    if rows[0].shape[:1] == rows[1].shape[:1]:
-                        raise
-                    raise ValueError(f"{error} {OTHER_ROWS.format(path)}") from None
+                if rows is not None:
+                    self._update(path, *rows)
+
+    def _update(self, path: str, features: Tensor, labels: Tensor) -> None:
+        head = self.found[path]
+        try:
+            head.update(features.to(head.steps.device), labels.to(head.steps.device))
+        except ValueError as error:
+            if features.shape[:1] == labels.shape[:1]:
+                raise
+            raise ValueError(f"{error} {OTHER_ROWS.format(path)}") from None
 
     def _labels(self, batch: Any) -> Tensor:
         where = self.target

@@ -52,7 +52,8 @@ def _trim(place: pathlib.Path) -> None:
     files, total = [], 0
     for file in os.scandir(place):
         with contextlib.suppress(FileNotFoundError):  # Another process may be trimming too.
-            files += [(file.stat(), file.path)] if file.name.startswith("kernel-") else []
+            if file.name.startswith("kernel-"):
+                files.append((file.stat(), file.path))
     for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
         total += status.st_size
         if total > LIMIT:
