@@ -1,7 +1,6 @@
 """Turns a program into machine code for a target."""
 
 import functools
-import gc
 import hashlib
 import importlib.util
 import pkgutil
@@ -60,16 +59,9 @@ def _optimise(module: Any, machine: Any, effort: Effort) -> None:
 
 
 def _written(program: Program, spec: Any, style: Style, target: Target) -> str:
-    # Every instruction lives to the end, and searching them for garbage would take longer than writing them.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        Stage.begin(target, style)
-        scratch, write = functools.partial(program.scratch, spec), functools.partial(program.write, spec)
-        return str(target.function(program.arguments, scratch, write))
-    finally:
-        if collecting:
-            gc.enable()
+    Stage.begin(target, style)
+    scratch, write = functools.partial(program.scratch, spec), functools.partial(program.write, spec)
+    return str(target.function(program.arguments, scratch, write))
 
 
 @functools.cache

@@ -8,18 +8,14 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from llvmlite import ir
+from .assembly import Operand, Type, pointer_to
+from .values import Stage, Value, integer, join, real, some, splat, wide
 
-from .values import Stage, Value, _scalar, integer, join, real, some, splat, wide
 
-
-def on_stack(kind: Any, count: int = 1) -> Any:
+def on_stack(kind: Type, count: int = 1) -> Operand:
     """Room on the stack, which LLVM turns into registers if every index into it is a constant."""
-    with Stage.builder.goto_block(Stage.builder.function.entry_basic_block):
-        Stage.builder.position_at_start(Stage.builder.block)
-        if count == 1:
-            return Stage.builder.alloca(kind)
-        return Stage.builder.bitcast(Stage.builder.alloca(ir.ArrayType(kind, count)), kind.as_pointer())
+    room = kind.name if count == 1 else f"[{count} x {kind.name}]"
+    return Stage.code.assign_first(Stage.code.unassigned(pointer_to(kind)), f"alloca {room}")
 
 
 class Variable:
@@ -27,16 +23,16 @@ class Variable:
 
     def __init__(self, first: Value, spread: bool = True) -> None:
         self.spread = spread
-        self.slot = on_stack(wide(_scalar(first.raw.type)) if spread else first.raw.type)
+        self.slot = on_stack(wide(first.raw.type.element) if spread else first.raw.type)
         self.value = first
 
     @property
     def value(self) -> Value:
-        return Value(Stage.builder.load(self.slot))
+        return Value(Stage.code.load(self.slot))
 
     @value.setter
     def value(self, new: Value) -> None:
-        Stage.builder.store(splat(new.raw) if self.spread else new.raw, self.slot)
+        Stage.code.store(splat(new.raw) if self.spread else new.raw, self.slot)
 
 
 def span(start: Any, stop: Any = None) -> Iterator[Any]:
@@ -59,17 +55,17 @@ def loop(start: Any, stop: Any) -> Iterator[Value]:
 
 def repeat(*conditions: Callable[[], Value]) -> Iterator[None]:
     """`while`, with the conditions joined by a lazy `and`."""
-    builder = Stage.builder
-    test, after = builder.append_basic_block("test"), builder.append_basic_block("after")
-    builder.branch(test)
-    builder.position_at_end(test)
+    code = Stage.code
+    test, after = code.new_block(), code.new_block()
+    code.jump(test)
+    code.block = test
     for condition in conditions:
-        holds, onward = condition(), builder.append_basic_block("body")
-        builder.cbranch(holds.raw, onward, after)
-        builder.position_at_end(onward)
+        holds, onward = condition(), code.new_block()
+        code.branch(holds.raw, onward, after)
+        code.block = onward
     yield None
-    builder.branch(test)
-    builder.position_at_end(after)
+    code.jump(test)
+    code.block = after
 
 
 def fence() -> None:
@@ -107,16 +103,21 @@ def total(term: Callable[[Any], Value], start: Any, stop: Any = None) -> Value:
 
 
 @contextlib.contextmanager
-def when(condition: Value) -> Iterator[None]:
+def when(condition: Value, rare: bool = False) -> Iterator[None]:
     """Run the block, for all lanes, if the condition holds in any."""
-    with Stage.builder.if_then(some(condition).raw):
-        yield
+    code = Stage.code
+    then, after = code.new_block(), code.new_block()
+    code.branch(some(condition).raw, then, after, rare)
+    code.block = then
+    yield
+    code.jump(after)
+    code.block = after
 
 
 @contextlib.contextmanager
 def rarely(condition: Value) -> Iterator[None]:
     """`when` for a seldom-run block, which is kept small and out of the way."""
-    with Stage.builder.if_then(some(condition).raw, likely=False), unrolling(0):
+    with when(condition, rare=True), unrolling(0):
         fence()
         yield
         fence()

@@ -5,14 +5,15 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import binding
 
+from .assembly import I8, I32, I64, VOID, Function, Operand, Type, constant, pointer_to
 from .control import Variable, loop, on_stack, repeat, when
-from .memory import Records, Tile, Workspace, offset
+from .memory import Records, Tile, Workspace, address_of, offset
 from .program import setting
 from .target import Arguments, Target, Task
 from .threads import LINE, NO_MEMORY, Queue, Team
-from .values import I8, I32, I64, Stage, Value, call, integer, lane_numbers, maximum, minimum, select, wide
+from .values import Stage, Value, integer, lane_numbers, maximum, minimum, select, wide
 
 LARGEST_TEAM = 64  # The most threads that share a call from within a program.
 PREFETCHED = 1024  # The most bytes asked for at once.
@@ -36,29 +37,29 @@ class CPU(Target):
 
     def function(
         self, names: tuple[str, ...], scratch: Callable[[Arguments], Any], write: Callable[[Arguments, Task], None]
-    ) -> ir.Module:
+    ) -> Function:
         """It takes the address of a `Queue` or zero, and the arguments, packed as int64s. It returns the flags."""
-        function = ir.Function(ir.Module(), ir.FunctionType(I64, [I64.as_pointer()]), "kernel")
-        Stage.builder = builder = ir.IRBuilder(function.append_basic_block())
-        queue, *values = (Value(builder.load(offset(function.args[0], i))) for i in range(1 + len(names)))
+        Stage.code = code = Function(I64, [pointer_to(I64)])
+        queue, *values = (Value(code.load(offset(code.arguments[0], i))) for i in range(1 + len(names)))
         given = dict(zip(names, values))
         work = Workspace(lambda fixed: self._reserve(fixed + scratch(given)))
-        reserved = Value(builder.ptrtoint(self.block, I64)) != 0
+        reserved = address_of(Tile(self.block)) != 0
         flags = Variable(select(reserved, integer(0), NO_MEMORY), spread=False)
         with when(reserved):
             for first, owned in _groups(given["size"], queue):
                 write(given, Task(first, owned, work, flags))
         work.close()
-        call("free", ir.VoidType(), self.block)
+        code.call("free", VOID, self.block)
         with when((queue != 0) & (flags.value != 0)):
-            builder.atomic_rmw("or", _entry(queue, Queue.FLAGS), flags.value.raw, "monotonic")
-        builder.ret(flags.value.raw)
-        return function.module
+            code.atomic("or", _entry(queue, Queue.FLAGS), flags.value.raw)
+        code.do(f"ret {flags.value.raw.typed}")
+        return code
 
     def _reserve(self, entries: Value) -> Tile:
-        self.block = call("malloc", I8.as_pointer(), (entries * (Stage.lanes * Stage.style.bits // 8) + 128).raw)
-        aligned = offset(self.block, (0 - Value(Stage.builder.ptrtoint(self.block, I64))) & 127)
-        return Tile(Stage.builder.bitcast(aligned, wide(Stage.real).as_pointer()))
+        size = entries * (Stage.lanes * Stage.style.bits // 8) + 128
+        self.block = Stage.code.call("malloc", pointer_to(I8), size.raw)
+        aligned = offset(self.block, (0 - address_of(Tile(self.block))) & 127)
+        return Tile(aligned.pointing_to(wide(Stage.real)))
 
     def machine(self) -> Any:
         binding.initialize_native_target()
@@ -79,30 +80,31 @@ class CPU(Target):
         return function
 
     def call(self, team: Value, most: Value, arguments: list[Value]) -> Value:
-        builder, packed = Stage.builder, on_stack(I64, 2 + len(arguments))
-        queue = Value(builder.ptrtoint(on_stack(I64, LINE * (LARGEST_TEAM + 1)), I64))
-        kernel, parallel, number, size = (Value(builder.load(_entry(team, entry))) for entry in Team)
+        code, packed = Stage.code, on_stack(I64, 2 + len(arguments))
+        queue = address_of(Tile(on_stack(I64, LINE * (LARGEST_TEAM + 1))))
+        kernel, parallel, number, size = (Value(code.load(_entry(team, entry))) for entry in Team)
         threads, flags = minimum(minimum(size, most), LARGEST_TEAM), Variable(integer(0), spread=False)
         for i, value in enumerate([select(threads > 1, queue, 0), threads, *arguments]):
-            builder.store(value.raw, offset(packed, i))
+            code.store(value.raw, offset(packed, i))
         with when(threads == 1):
             flags.value = _call_at(kernel, I64, packed)
         with when(threads > 1):
             for entry, value in zip(Queue, (integer(0), threads, number)):
-                builder.store(value.raw, _entry(queue, entry))
+                code.store(value.raw, _entry(queue, entry))
             for thread in loop(0, threads):
-                builder.store(I64(0), _entry(queue, LINE * (thread + 1)))
-            _call_at(parallel, ir.VoidType(), kernel.raw, packed, builder.trunc(size.raw, I32), I32(0))
-            flags.value = Value(builder.load(_entry(queue, Queue.FLAGS)))
+                code.store(constant(I64, 0), _entry(queue, LINE * (thread + 1)))
+            _call_at(parallel, VOID, kernel.raw, packed, code.cast("trunc", size.raw, I32), constant(I32, 0))
+            flags.value = Value(code.load(_entry(queue, Queue.FLAGS)))
         return flags.value
 
     def fence(self) -> None:
-        Stage.builder.asm(ir.FunctionType(ir.VoidType(), [self.block.type]), "", "r,~{memory}", [self.block], True)
+        Stage.code.do(f'call void asm sideeffect "", "r,~{{memory}}"({self.block.typed})')
 
-    def prefetch(self, pointer: Any, size: int) -> None:
-        start, size = Stage.builder.bitcast(pointer, I8.as_pointer()), min(size, PREFETCHED)
+    def prefetch(self, pointer: Operand, size: int) -> None:
+        start, size = pointer.pointing_to(I8), min(size, PREFETCHED)
+        hints = [constant(I32, hint) for hint in (0, 3, 1)]  # For reading, into every cache, as data.
         for byte in (*range(0, size, 64), size - 1):  # The last is on one more line unless the first is aligned.
-            call("llvm.prefetch.p0", ir.VoidType(), offset(start, byte), I32(0), I32(3), I32(1))
+            Stage.code.call("llvm.prefetch.p0", VOID, offset(start, byte), *hints)
 
 
 @functools.cache
@@ -117,12 +119,11 @@ def _host_features() -> str:
         return ""
 
 
-def _call_at(address: Value, result: Any, *arguments: Any) -> Value:
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return Value(Stage.builder.call(Stage.builder.inttoptr(address.raw, signature.as_pointer()), arguments))
+def _call_at(address: Value, result: Type, *arguments: Operand) -> Value:
+    return Value(Stage.code.call(Stage.target.pointer(address, I8), result, *arguments))
 
 
-def _entry(queue: Value, index: int | Value) -> Any:
+def _entry(queue: Value, index: int | Value) -> Operand:
     return Records.at(queue, index, 0, I64).pointers[0]
 
 
@@ -141,13 +142,13 @@ def _groups(size: Value, queue: Value) -> Iterator[tuple[Value, Value]]:
 
 def _claim(queue: Value, count: Value) -> Iterator[Value]:
     """A thread starts on its own share, whose state is still in its cache from the last call, then helps the others."""
-    builder, shared = Stage.builder, queue != 0
+    code, shared = Stage.code, queue != 0
     threads, own, start, stop = (Variable(integer(value), spread=False) for value in (1, 0, 0, 0))
 
     with when(shared):
-        threads.value, address = (Value(builder.load(_entry(queue, i))) for i in (Queue.THREADS, Queue.NUMBER))
+        threads.value, address = (Value(code.load(_entry(queue, i))) for i in (Queue.THREADS, Queue.NUMBER))
         with when(address != 0):
-            own.value = Value(builder.zext(_call_at(address, I32).raw, I64))
+            own.value = Value(code.cast("zext", _call_at(address, I32).raw, I64))
     length = maximum(count // (32 * threads.value), 2)
     for turn in loop(0, threads.value):
         share = (own.value + turn) % threads.value
@@ -157,7 +158,7 @@ def _claim(queue: Value, count: Value) -> Iterator[Value]:
         def more() -> Value:
             with when(shared):
                 counter = _entry(queue, LINE * (share + 1))
-                start.value = begin + Value(builder.atomic_rmw("add", counter, length.raw, "monotonic"))
+                start.value = begin + Value(code.atomic("add", counter, length.raw))
                 stop.value = minimum(start.value + length, end)
             return start.value < stop.value
 

@@ -5,17 +5,19 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import binding
 
+from .assembly import I32, I64, VOID, Function, Operand, Type, pointer_to
 from .control import Variable, on_stack, repeat
 from .driver import TABLE, WARP, Module
 from .memory import Tile, Workspace, offset
 from .target import Arguments, Target, Task
-from .values import I32, I64, Stage, Value, call, flag, integer
+from .values import Stage, Value, flag, integer
 
 ARCHITECTURE = "sm_70"  # The first whose threads can wait for each other one by one.
 # Bytes of tiles on a thread's stack. The device reserves a frame for every thread that it could run at once.
 STACK = 1024
+_GLOBAL = Type("ptr addrspace(1)")  # A pointer into the device's own memory.
 
 
 class _Workspace(Workspace):
@@ -35,12 +37,10 @@ class CUDA(Target):
 
     def function(
         self, names: tuple[str, ...], scratch: Callable[[Arguments], Any], write: Callable[[Arguments, Task], None]
-    ) -> ir.Module:
+    ) -> Function:
         """It takes the address of the scratch memory, its entries for each thread, the arguments, and the table."""
-        signature = ir.FunctionType(ir.VoidType(), [I64] * (2 + len(names) + TABLE))
-        function = ir.Function(ir.Module(), signature, "kernel")
-        function.calling_convention, Stage.builder = "ptx_kernel", ir.IRBuilder(function.append_basic_block())
-        address, entries, *values = map(Value, function.args)
+        Stage.code = code = Function(VOID, [I64] * (2 + len(names) + TABLE), "ptx_kernel")
+        address, entries, *values = map(Value, code.arguments)
         given, self.table = dict(zip(names, values)), values[len(names) :]
         thread = _special("ctaid") * _special("ntid") + _special("tid")
         # A warp's threads take turns entry by entry, so that each of their accesses is to one stretch of memory.
@@ -50,19 +50,19 @@ class CUDA(Target):
             write(given, Task(item.value, flag(True), self.work, Variable(integer(0))))
             item.value += _special("nctaid") * _special("ntid")
         self.work.close()
-        Stage.builder.ret_void()
-        return function.module
+        code.do("ret void")
+        return code
 
-    def pointer(self, address: Value, kind: Any) -> Any:
-        return Stage.builder.addrspacecast(Stage.builder.inttoptr(address.raw, kind.as_pointer(1)), kind.as_pointer())
+    def pointer(self, address: Value, kind: Type) -> Operand:
+        return Stage.code.cast("addrspacecast", Stage.code.cast("inttoptr", address.raw, _GLOBAL), pointer_to(kind))
 
-    def table_entry(self, table: Value, index: int, kind: Any) -> Value:
+    def table_entry(self, table: Value, index: int, kind: Type) -> Value:
         """The table comes among the parameters, so that a launch needs no copy to the device."""
-        return Value(Stage.builder.bitcast(self.table[index].raw, kind))
+        return Value(Stage.code.cast("bitcast", self.table[index].raw, kind))
 
     def barrier(self) -> None:
         # A thread that has ended counts as having arrived.
-        Stage.builder.asm(ir.FunctionType(ir.VoidType(), []), "barrier.sync 0;", "~{memory}", [], True)
+        Stage.code.do('call void asm sideeffect "barrier.sync 0;", "~{memory}"()')
 
     def machine(self) -> Any:
         binding.initialize_all_targets()
@@ -88,4 +88,4 @@ def target() -> CUDA:
 
 
 def _special(register: str) -> Value:
-    return Value(Stage.builder.zext(call(f"llvm.nvvm.read.ptx.sreg.{register}.x", I32), I64))
+    return Value(Stage.code.cast("zext", Stage.code.call(f"llvm.nvvm.read.ptx.sreg.{register}.x", I32), I64))

@@ -6,37 +6,35 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from llvmlite import ir
-
+from .assembly import I64, Operand, Type, undefined, vector_of
 from .control import Variable, on_stack, span, total
-from .values import I32, I64, Stage, Value, in_place, intact, join, real, rounded, select, shuffle, splat, wide
+from .values import Stage, Value, in_place, intact, integer, join, real, rounded, select, shuffle, splat, wide
 
 
-def offset(pointer: Any, by: Any) -> Any:
+def offset(pointer: Operand, by: Any) -> Operand:
     """`by` entries further on. Fixed offsets are added up and reused here, which leaves LLVM far less to fold."""
-    builder = Stage.builder
     if isinstance(by, Value):
-        return builder.gep(pointer, [by.raw])
-    start, before = getattr(pointer, "origin", (pointer, 0))
+        instruction = f"getelementptr {pointer.type.element.name}, {pointer.typed}, {by.raw.typed}"
+        return Stage.code.compute(pointer.type, instruction)
+    start, before = pointer.origin or (pointer, 0)
     if (distance := int(before + by)) == 0:
         return start
-    known = vars(builder.block).setdefault("offsets", {})
+    known = Stage.code.block.offsets
     if (key := (start, distance)) not in known:
-        known[key] = builder.gep(start, [I64(distance)])
+        known[key] = offset(start, integer(distance))
         known[key].origin = key
     return known[key]
 
 
-def _load(pointer: Any, count: int) -> Any:
-    vector = ir.VectorType(pointer.type.pointee, count)
-    return Stage.builder.load(Stage.builder.bitcast(pointer, vector.as_pointer()), align=1)
+def _load(pointer: Operand, count: int) -> Operand:
+    return Stage.code.load(pointer.pointing_to(vector_of(pointer.type.element, count)), aligned=False)
 
 
-def _store(raw: Any, pointer: Any) -> None:
-    Stage.builder.store(raw, Stage.builder.bitcast(pointer, raw.type.as_pointer()), align=1)
+def _store(raw: Operand, pointer: Operand) -> None:
+    Stage.code.store(raw, pointer.pointing_to(raw.type), aligned=False)
 
 
-def _weave(first: Any, second: Any, odd: int) -> Any:
+def _weave(first: Operand, second: Operand, odd: int) -> Operand:
     """Half of a 2×2 transpose within each pair of entries, which is one instruction on every CPU."""
     return shuffle(first, second, [i + odd + side for i in range(0, Stage.lanes, 2) for side in (0, Stage.lanes)])
 
@@ -90,11 +88,11 @@ def total_along(term: Callable[[Any], Value], count: Any) -> Value:
 class Records:
     """One record in memory for each lane. `records[i]` is entry i of every lane's record."""
 
-    def __init__(self, pointers: list[Any], adjacent: bool = False) -> None:
+    def __init__(self, pointers: list[Operand], adjacent: bool = False) -> None:
         self.pointers, self.adjacent = pointers, adjacent
 
     @classmethod
-    def at(cls, address: Value, first: Any, stride: Any, kind: Any = None) -> Records:
+    def at(cls, address: Value, first: Any, stride: Any, kind: Type | None = None) -> Records:
         """Records `stride` entries apart, the first of them `first` entries after `address`."""
         start = offset(Stage.target.pointer(address, kind or Stage.real), first)
         known = stride if isinstance(stride, int) else None
@@ -108,23 +106,23 @@ class Records:
 
     def __add__(self, by: Any) -> Records:
         """The same records from entry `by` on, which may differ between lanes."""
-        if isinstance(by, Value) and isinstance(by.raw.type, ir.VectorType):
+        if isinstance(by, Value) and by.raw.type.lanes:
             return Records([offset(pointer, Value(by.lane(i))) for i, pointer in enumerate(self.pointers)])
         if self.shared:
             return Records([offset(self.pointers[0], by)] * Stage.lanes)
         return Records([offset(pointer, by) for pointer in self.pointers], self.adjacent)
 
     def __getitem__(self, index: Any) -> Value:
-        here, builder = self + index, Stage.builder
+        here, code = self + index, Stage.code
         if Stage.across:
             return Value(_load(here.pointers[0], Stage.lanes))
         if here.shared:
-            return Value(splat(builder.load(here.pointers[0])))
+            return Value(splat(code.load(here.pointers[0])))
         if here.adjacent:
             return Value(_load(here.pointers[0], Stage.lanes))
-        vector = ir.Constant(wide(here.pointers[0].type.pointee), ir.Undefined)
+        vector = undefined(wide(here.pointers[0].type.element))
         for lane, pointer in enumerate(here.pointers):
-            vector = builder.insert_element(vector, builder.load(pointer), I32(lane))
+            vector = code.insert(vector, code.load(pointer), lane)
         return intact(Value(vector))
 
     def __setitem__(self, index: Any, value: Value) -> None:
@@ -133,7 +131,7 @@ class Records:
             _store(splat(value.raw), here.pointers[0])
         else:
             for lane, pointer in enumerate(here.pointers):
-                Stage.builder.store(value.lane(lane), pointer)
+                Stage.code.store(value.lane(lane), pointer)
 
     def read(self, count: Any, put: Callable[[Any, Value], None]) -> None:
         """Call `put(i, records[i])` for the first `count` entries, two at a time."""
@@ -161,7 +159,7 @@ class Records:
 
     def scalar(self) -> Value:
         """The first entry of the first record, as one value for all lanes."""
-        return Value(Stage.builder.load(self.pointers[0]))
+        return Value(Stage.code.load(self.pointers[0]))
 
     def prefetch(self, count: int) -> None:
         """Ask for `count` entries from the first record on."""
@@ -171,7 +169,7 @@ class Records:
 class Tile:
     """Scratch memory with one vector per entry. They lie `stride` apart, if other threads' entries come between."""
 
-    def __init__(self, pointer: Any, stride: int = 1) -> None:
+    def __init__(self, pointer: Operand, stride: int = 1) -> None:
         self.pointer, self.stride = pointer, stride
 
     def __add__(self, by: Any) -> Tile:
@@ -179,10 +177,10 @@ class Tile:
 
     def __getitem__(self, index: Any) -> Value:
         entry = self._entry(index)
-        return Value(_load(entry, Stage.lanes) if Stage.across else Stage.builder.load(entry))
+        return Value(_load(entry, Stage.lanes) if Stage.across else Stage.code.load(entry))
 
     def __setitem__(self, index: Any, value: Value) -> None:
-        (_store if Stage.across else Stage.builder.store)(splat(value.raw), self._entry(index))
+        (_store if Stage.across else Stage.code.store)(splat(value.raw), self._entry(index))
 
     def read(self, count: Any, put: Callable[[Any, Value], None]) -> None:
         """As `Records.read`, so that a caller need not know which kind of array it has."""
@@ -191,13 +189,13 @@ class Tile:
 
     def scalar(self) -> Value:
         """The first entry alone, even within `along`."""
-        return Value(Stage.builder.load(self.pointer))
+        return Value(Stage.code.load(self.pointer))
 
-    def _entry(self, index: Any) -> Any:
+    def _entry(self, index: Any) -> Operand:
         pointer = (self + index).pointer
         if Stage.part is None:
             return pointer
-        return offset(Stage.builder.bitcast(pointer, wide(Stage.real).as_pointer()), Stage.part)
+        return offset(pointer.pointing_to(wide(Stage.real)), Stage.part)
 
 
 class Sums:
@@ -240,14 +238,14 @@ class Sums:
 Array = Tile | Records | Sums
 
 
-def table_entry(table: Value, index: int, kind: Any = I64) -> Value:
+def table_entry(table: Value, index: int, kind: Type = I64) -> Value:
     return Stage.target.table_entry(table, index, kind)
 
 
 def address_of(array: Array) -> Value:
     if isinstance(array, Sums):
         return address_of(array.high)
-    return Value(Stage.builder.ptrtoint(array.pointer if isinstance(array, Tile) else array.pointers[0], I64))
+    return Value(Stage.code.cast("ptrtoint", array.pointer if isinstance(array, Tile) else array.pointers[0], I64))
 
 
 def assign(array: Array, index: Any, value: Any, where: Value) -> None:
@@ -259,13 +257,10 @@ class Workspace:
 
     def __init__(self, reserve: Callable[[Value], Tile]) -> None:
         """`reserve` takes the entries that the tiles need. Whatever it adds to those lies at `self.extra`."""
-        builder, self.used = Stage.builder, 0
-        # The total is not known until the whole program is written, so `close` fills in this constant.
-        self.total = ir.GlobalVariable(builder.module, I64, builder.module.get_unique_name("workspace"))
-        self.total.linkage, self.total.global_constant = "internal", True
-        fixed = Value(builder.load(self.total))
-        self.start = reserve(fixed)
-        self.extra = self.start + fixed
+        # The total is not known until the whole program is written, so `close` fills it in.
+        self.used, self.total = 0, Value(Stage.code.unassigned(I64))
+        self.start = reserve(self.total)
+        self.extra = self.start + self.total
 
     def tile(self, size: int) -> Tile:
         self.used += size
@@ -276,4 +271,4 @@ class Workspace:
         return Tile(on_stack(wide(Stage.real), size)) if size <= 2 else self.tile(size)
 
     def close(self) -> None:
-        self.total.initializer = I64(self.used)
+        Stage.code.assign_first(self.total.raw, f"add i64 {self.used}, 0")

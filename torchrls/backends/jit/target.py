@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from llvmlite import ir
-
+from .assembly import Function, Operand, Type, pointer_to
 from .control import Variable
 from .memory import Records, Workspace
 from .values import Stage, Value
@@ -28,8 +27,8 @@ class Target:
 
     def function(
         self, names: tuple[str, ...], scratch: Callable[[Arguments], Any], write: Callable[[Arguments, Task], None]
-    ) -> ir.Module:
-        """A module whose function `kernel` takes the arguments, reserves scratch memory, and calls `write`."""
+    ) -> Function:
+        """A function that takes the arguments, reserves scratch memory, and calls `write`."""
         raise NotImplementedError
 
     def machine(self) -> Any:
@@ -43,11 +42,11 @@ class Target:
         """Something that runs the code."""
         raise NotImplementedError
 
-    def pointer(self, address: Value, kind: Any) -> Any:
+    def pointer(self, address: Value, kind: Type) -> Operand:
         """To the memory of a tensor."""
-        return Stage.builder.inttoptr(address.raw, kind.as_pointer())
+        return Stage.code.cast("inttoptr", address.raw, pointer_to(kind))
 
-    def table_entry(self, table: Value, index: int, kind: Any) -> Value:
+    def table_entry(self, table: Value, index: int, kind: Type) -> Value:
         """An int64 or a float64 from the argument "table", which holds what stays the same from call to call."""
         return Records.at(table, index, 0, kind).scalar()
 
@@ -64,5 +63,5 @@ class Target:
     def fence(self) -> None:
         """Read tiles afresh after this point."""
 
-    def prefetch(self, pointer: Any, size: int) -> None:
+    def prefetch(self, pointer: Operand, size: int) -> None:
         """`size` bytes from `pointer` on will be needed soon."""

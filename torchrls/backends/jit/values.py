@@ -9,11 +9,23 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
-
+from .assembly import (
+    F32,
+    F64,
+    I1,
+    I8,
+    I32,
+    I64,
+    Function,
+    Operand,
+    Type,
+    constant,
+    constants,
+    integer_of,
+    undefined,
+    vector_of,
+)
 from .program import Style
-
-I64, I32, I8, F64 = ir.IntType(64), ir.IntType(32), ir.IntType(8), ir.DoubleType()
 
 
 class Stage:
@@ -21,8 +33,8 @@ class Stage:
 
     target: Any
     style: Style
-    builder: Any
-    real: Any  # The type of a real number.
+    code: Function
+    real: Type  # The type of a real number.
     lanes: int
     register_lanes: int  # How many of them one register holds.
     unroll: int
@@ -32,7 +44,7 @@ class Stage:
     @classmethod
     def begin(cls, target: Any, style: Style) -> None:
         cls.target, cls.style, cls.lanes, cls.unroll = target, style, style.lanes, style.unroll
-        cls.real = F64 if style.bits == 64 else ir.FloatType()
+        cls.real = F64 if style.bits == 64 else F32
         cls.register_lanes, cls.part, cls.across = max(1, target.vector_bytes * 8 // style.bits), None, False
 
 
@@ -44,81 +56,69 @@ def in_place() -> bool:
     return Stage.style.in_place
 
 
-def wide(scalar: Any) -> Any:
-    return scalar if Stage.lanes == 1 else ir.VectorType(scalar, Stage.lanes)
+def wide(scalar: Type) -> Type:
+    return scalar if Stage.lanes == 1 else vector_of(scalar, Stage.lanes)
 
 
-def _scalar(kind: Any) -> Any:
-    return kind.element if isinstance(kind, ir.VectorType) else kind
+def _shaped_as(raw: Operand, scalar: Type) -> Type:
+    return vector_of(scalar, raw.type.lanes) if raw.type.lanes else scalar
 
 
-def shuffle(first: Any, second: Any, order: list[int]) -> Any:
-    return Stage.builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(I32, len(order)), order))
+def shuffle(first: Operand, second: Operand, order: list[int]) -> Operand:
+    instruction = f"shufflevector {first.typed}, {second.typed}, {constants(I32, order).typed}"
+    return Stage.code.compute(vector_of(first.type.element, len(order)), instruction)
 
 
-def join(pieces: list[Any]) -> Any:
+def join(pieces: list[Operand]) -> Operand:
     while len(pieces) > 1:
-        pieces = [shuffle(a, b, list(range(2 * a.type.count))) for a, b in zip(pieces[::2], pieces[1::2])]
+        pieces = [shuffle(a, b, list(range(2 * a.type.lanes))) for a, b in zip(pieces[::2], pieces[1::2])]
     return pieces[0]
 
 
-def _constant(kind: Any, number: float) -> Any:
-    scalar = _scalar(kind)
-    one = ir.Constant(scalar, int(number) if isinstance(scalar, ir.IntType) else float(number))
-    return one if scalar is kind else ir.Constant(kind, [one] * kind.count)
-
-
-def splat(raw: Any) -> Any:
-    if Stage.lanes == 1 or isinstance(raw.type, ir.VectorType):
+def splat(raw: Operand) -> Operand:
+    if Stage.lanes == 1 or raw.type.lanes:
         return raw
-    first = Stage.builder.insert_element(ir.Constant(wide(raw.type), ir.Undefined), raw, I32(0))
+    first = Stage.code.insert(undefined(wide(raw.type)), raw, 0)
     return shuffle(first, first, [0] * Stage.lanes)
 
 
 def _narrowed(value: Value) -> Value:
-    if Stage.part is None or getattr(value.raw.type, "count", 0) <= Stage.lanes:
+    if Stage.part is None or value.raw.type.lanes <= Stage.lanes:
         return value
     return Value(shuffle(value.raw, value.raw, [Stage.part * Stage.lanes + i for i in range(Stage.lanes)]))
 
 
-def _alike(*operands: Any) -> list[Any]:
+def _alike(*operands: Any) -> list[Operand]:
     """The operands as instructions of one type: numbers become constants, and scalars spread over the lanes."""
-    kinds = [operand.raw.type for operand in operands if isinstance(operand, Value)] or [Stage.real]
     if Stage.part is not None:
         operands = tuple(_narrowed(operand) if isinstance(operand, Value) else operand for operand in operands)
-        kinds = [operand.raw.type for operand in operands if isinstance(operand, Value)]
-    spread = any(isinstance(kind, ir.VectorType) for kind in kinds)
-    kind = wide(_scalar(kinds[0])) if spread else kinds[0]
-    raws = [operand.raw if isinstance(operand, Value) else _constant(kind, operand) for operand in operands]
+    kinds = [operand.raw.type for operand in operands if isinstance(operand, Value)] or [Stage.real]
+    spread = any(kind.lanes for kind in kinds)
+    kind = wide(kinds[0].element) if spread else kinds[0]
+    raws = [operand.raw if isinstance(operand, Value) else constant(kind, operand) for operand in operands]
     return [splat(raw) for raw in raws] if spread else raws
-
-
-def call(name: str, result: Any, *arguments: Any) -> Any:
-    module = Stage.builder.module
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    function = module.globals.get(name) or ir.Function(module, signature, name)
-    return Stage.builder.call(function, arguments)
 
 
 def _intrinsic(name: str, *operands: Any) -> Value:
     raws = _alike(*operands)
     kind = raws[0].type
-    suffix = f"v{kind.count}" * isinstance(kind, ir.VectorType) if hasattr(kind, "count") else ""
-    return Value(call(f"llvm.{name}.{suffix}{_scalar(kind).intrinsic_name}", kind, *raws))
+    suffix = f"v{kind.lanes}f{kind.bits}" if kind.lanes else f"f{kind.bits}"
+    return Value(Stage.code.call(f"llvm.{name}.{suffix}", kind, *raws))
 
 
 def _arithmetic(for_reals: str, for_integers: str, swap: bool = False) -> Callable[[Value, Any], Value]:
     def operator(self: Value, other: Any) -> Value:
         left, right = _alike(other, self) if swap else _alike(self, other)
-        return Value(getattr(Stage.builder, for_integers if self.integral else for_reals)(left, right))
+        return Value(Stage.code.binary(for_integers if self.integral else for_reals, left, right))
 
     return operator
 
 
-def _comparison(symbol: str) -> Callable[[Value, Any], Any]:
+def _comparison(for_reals: str, for_integers: str) -> Callable[[Value, Any], Any]:
     def operator(self: Value, other: Any) -> Value:
-        compare = Stage.builder.icmp_signed if self.integral else Stage.builder.fcmp_ordered
-        return Value(compare(symbol, *_alike(self, other)))
+        left, right = _alike(self, other)
+        operation = f"icmp {for_integers}" if self.integral else f"fcmp {for_reals}"
+        return Value(Stage.code.binary(operation, left, right, _shaped_as(left, I1)))
 
     return operator
 
@@ -126,11 +126,11 @@ def _comparison(symbol: str) -> Callable[[Value, Any], Any]:
 class Value:
     """A real, an integer or a flag: one per lane, or one for all. Comparisons with NaN are false."""
 
-    def __init__(self, raw: Any) -> None:
+    def __init__(self, raw: Operand) -> None:
         self.raw = raw
         self.factors: tuple[Any, Any] | None = None
         self.known: bool | None = None  # The value of a flag that is a constant.
-        self.integral = isinstance(_scalar(raw.type), ir.IntType)
+        self.integral = raw.type.integral
 
     # A product that is added to something becomes one fused instruction. Nothing else is reordered, so the rounding
     # is the same for every vector width and every way of cutting a run into calls.
@@ -150,10 +150,10 @@ class Value:
         return _arithmetic("fsub", "sub")(self, other)
 
     def __neg__(self) -> Value:
-        return 0 - self if self.integral else Value(Stage.builder.fneg(self.raw))
+        return 0 - self if self.integral else Value(Stage.code.compute(self.raw.type, f"fneg {self.raw.typed}"))
 
     def __invert__(self) -> Value:
-        return Value(Stage.builder.not_(self.raw))
+        return Value(Stage.code.binary("xor", self.raw, constant(self.raw.type, -1)))
 
     def __abs__(self) -> Value:
         return _intrinsic("fabs", self)
@@ -164,42 +164,43 @@ class Value:
     __radd__, __rmul__, __rsub__ = __add__, __mul__, _arithmetic("fsub", "sub", swap=True)
     __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", swap=True)
     __floordiv__, __mod__ = _arithmetic("", "udiv"), _arithmetic("", "urem")
-    __and__, __or__, __xor__ = _arithmetic("", "and_"), _arithmetic("", "or_"), _arithmetic("", "xor")
-    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
-    __eq__, __ne__ = _comparison("=="), _comparison("!=")  # type: ignore[assignment]
+    __and__, __or__, __xor__ = _arithmetic("", "and"), _arithmetic("", "or"), _arithmetic("", "xor")
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("olt", "ole", "ogt", "oge"), ("slt", "sle", "sgt", "sge"))
+    __eq__, __ne__ = _comparison("oeq", "eq"), _comparison("one", "ne")  # type: ignore[assignment]
 
-    def lane(self, index: int) -> Any:
-        spread = isinstance(self.raw.type, ir.VectorType)
-        return Stage.builder.extract_element(self.raw, I32(index)) if spread else self.raw
+    def lane(self, index: int) -> Operand:
+        raw = self.raw
+        return (
+            Stage.code.compute(raw.type.element, f"extractelement {raw.typed}, i32 {index}") if raw.type.lanes else raw
+        )
 
 
 def real(number: float) -> Value:
-    return Value(_constant(wide(Stage.real), number))
+    return Value(constant(wide(Stage.real), number))
 
 
 def integer(number: int | Value) -> Value:
-    return number if isinstance(number, Value) else Value(I64(number))
+    return number if isinstance(number, Value) else Value(constant(I64, number))
 
 
 def to_real(number: int | Value) -> Value:
     if isinstance(number, int):
         return real(number)
-    spread = isinstance(number.raw.type, ir.VectorType)
-    return Value(Stage.builder.sitofp(number.raw, wide(Stage.real) if spread else Stage.real))
+    return Value(Stage.code.cast("sitofp", number.raw, _shaped_as(number.raw, Stage.real)))
 
 
 def spread_real(number: Value) -> Value:
     """One float64, as a real in every lane."""
-    return Value(splat(number.raw if Stage.real is F64 else Stage.builder.fptrunc(number.raw, Stage.real)))
+    return Value(splat(Stage.code.cast("fptrunc", number.raw, Stage.real)))
 
 
 def truncated(number: Value) -> Value:
-    return Value(Stage.builder.fptosi(number.raw, I64))
+    return Value(Stage.code.cast("fptosi", number.raw, I64))
 
 
 def byte(condition: Value) -> Value:
     """A flag as torch stores it."""
-    return Value(Stage.builder.zext(splat(condition.raw), wide(I8)))
+    return Value(Stage.code.cast("zext", splat(condition.raw), wide(I8)))
 
 
 def first_lane(value: Value) -> Value:
@@ -207,22 +208,24 @@ def first_lane(value: Value) -> Value:
 
 
 def flag(truth: bool) -> Value:
-    value = Value(_constant(wide(ir.IntType(1)), truth))
+    value = Value(constant(wide(I1), truth))
     value.known = truth
     return value
 
 
 def lane_numbers() -> Value:
-    return Value(I64(0) if Stage.lanes == 1 else ir.Constant(wide(I64), list(range(Stage.lanes))))
+    return integer(0) if Stage.lanes == 1 else Value(constants(I64, range(Stage.lanes)))
 
 
 def select(condition: Value, chosen: Any, other: Any) -> Value:
     raws = _alike(chosen, other)
-    if isinstance(condition.raw.type, ir.VectorType):
+    if condition.raw.type.lanes:
         raws = [splat(raw) for raw in raws]
     if condition.known is not None:
         return Value(raws[0] if condition.known else raws[1])
-    return intact(Value(Stage.builder.select(condition.raw, *raws)))
+    return intact(
+        Value(Stage.code.compute(raws[0].type, f"select {condition.raw.typed}, {raws[0].typed}, {raws[1].typed}"))
+    )
 
 
 def intact(value: Value) -> Value:
@@ -253,10 +256,9 @@ def exp(value: Value) -> Value:
     series = rest * (1 / math.factorial(terms))
     for term in range(terms - 1, 0, -1):
         series = (series + 1 / math.factorial(term)) * rest
-    kind, builder = shifted.raw.type, Stage.builder
-    whole = ir.VectorType(ir.IntType(bits), kind.count) if isinstance(kind, ir.VectorType) else ir.IntType(bits)
-    exponent = Value(builder.bitcast(shifted.raw, whole)) + (2 ** (bits - fraction - 2) - 1)
-    return (series + 1) * Value(builder.bitcast((exponent * 2**fraction).raw, kind))
+    whole = _shaped_as(shifted.raw, integer_of(bits))
+    exponent = Value(Stage.code.cast("bitcast", shifted.raw, whole)) + (2 ** (bits - fraction - 2) - 1)
+    return (series + 1) * Value(Stage.code.cast("bitcast", (exponent * 2**fraction).raw, shifted.raw.type))
 
 
 def finite(value: Value) -> Value:
@@ -293,9 +295,9 @@ def power(base: Value, exponent: Value | int, most: int) -> Value:
 
 def some(condition: Value) -> Value:
     """Whether the condition holds in any lane."""
-    if not isinstance(condition.raw.type, ir.VectorType):
+    if not condition.raw.type.lanes:
         return condition
-    return Value(Stage.builder.bitcast(condition.raw, ir.IntType(Stage.lanes))) != 0
+    return Value(Stage.code.cast("bitcast", condition.raw, integer_of(Stage.lanes))) != 0
 
 
 def every(condition: Value) -> Value:

@@ -4,11 +4,12 @@ import math
 from typing import Any
 
 from ...core.state import Count
+from ..jit.assembly import I8
 from ..jit.control import Variable, fence, span, total, when
 from ..jit.memory import Array, Records, Tile, along, total_along
 from ..jit.products import Matrix, pieces_of
 from ..jit.target import Arguments
-from ..jit.values import I8, Value, flag, group_size, in_place, integer, maximum, real, select, sqrt
+from ..jit.values import Value, flag, group_size, in_place, integer, maximum, real, select, sqrt
 from .blocks import Block
 from .group import Group
 from .lags import Lags

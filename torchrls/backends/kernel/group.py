@@ -5,10 +5,11 @@ from typing import Any
 
 from ...core.rows import SETTLED
 from ...core.state import WARNED, Count
+from ..jit.assembly import F64, I64
 from ..jit.control import loop, rarely, span
 from ..jit.memory import Array, Records, Sums, Tile, along, assign, table_entry
 from ..jit.target import Task
-from ..jit.values import F64, I64, Value, in_place, integer, ratio, select, spread_real, truncated
+from ..jit.values import Value, in_place, integer, ratio, select, spread_real, truncated
 from .spec import FIELDS, NUMBERS, Spec
 
 AddToRSS = Callable[[Any, Value], None]  # Called with each output and the rise in its residual sum of squares.

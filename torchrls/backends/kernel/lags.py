@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from ...core.delays import PAUSE, SHRINK, Filter, contraction, ramp, reflections
+from ..jit.assembly import I8
 from ..jit.control import Variable, loop, rarely, repeat, span, total
 from ..jit.memory import Records, Tile, assign
 from ..jit.target import Arguments
-from ..jit.values import I8, Value, byte, finite, flag, minimum, real, select, some, to_real
+from ..jit.values import Value, byte, finite, flag, minimum, real, select, some, to_real
 from .covariance import Covariance
 from .factor import Factor
 from .group import Group

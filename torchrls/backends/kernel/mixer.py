@@ -6,11 +6,12 @@ from typing import Any
 from ... import likelihood
 from ...core import weighing
 from ...core.weighing import ANCHOR_MEMORY, BEHIND, HANDICAP, JUMP, MEMORY, RECENT, SHARPNESS, STALE, STRAY, TINY
+from ..jit.assembly import I8
 from ..jit.control import Variable, loop, span, total, when
 from ..jit.memory import Array, Records, assign
 from ..jit.program import Program
 from ..jit.target import Arguments, Task
-from ..jit.values import I8, Value, finite, group_size, minimum, real, select
+from ..jit.values import Value, finite, group_size, minimum, real, select
 from .likelihood import Likelihood
 from .spec import MixSpec
 

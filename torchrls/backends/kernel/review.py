@@ -4,8 +4,9 @@ import math
 
 from ...core.review import INFLATED, ROUNDINGS, SHARE
 from ...core.state import Count, Gauge
+from ..jit.assembly import I64
 from ..jit.control import Variable, loop, rarely, span, when
-from ..jit.values import I64, Value, minimum, real, select
+from ..jit.values import Value, minimum, real, select
 from .covariance import Covariance
 from .factor import Factor
 from .group import Group

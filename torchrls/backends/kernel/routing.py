@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 
 from ...core.state import Gauge, Repeat
+from ..jit.assembly import I64
 from ..jit.control import loop, when
 from ..jit.memory import Records
 from ..jit.target import Arguments, Task
-from ..jit.values import I64, Value
+from ..jit.values import Value
 from .group import field_of
 from .spec import Spec
 

@@ -7,12 +7,13 @@ from ... import forgetting, likelihood, robust
 from ...core import delays, review, rows, seal, state, tracking, weighing
 from ...core.state import Count, Gauge
 from ...tensors import linalg
+from ..jit.assembly import I64
 from ..jit.control import Variable, barrier, fence, loop, rarely, repeat, span, total, when
 from ..jit.memory import Records, along, table_entry
 from ..jit.products import Matrix, pieces_of
 from ..jit.program import Program
 from ..jit.target import Arguments, Task
-from ..jit.values import I64, Value, every, first_lane, group_size, integer, maximum, real, select, to_real
+from ..jit.values import Value, every, first_lane, group_size, integer, maximum, real, select, to_real
 from .blocks import Block, CovarianceBlock, FactorBlock
 from .covariance import Covariance
 from .data import Data, scratch_entries
