@@ -2,11 +2,7 @@
 
 import importlib
 import itertools
-import os
 import pathlib
-import subprocess
-import sys
-import textwrap
 
 import torch
 
@@ -89,17 +85,6 @@ def assert_same(first, second, but=()):
     assert first.keys() == second.keys()
     differing = [name for name in first if name not in but and not torch.equal(first[name], second[name])]
     assert not differing, differing
-
-
-def python(code, *arguments, **environment):
-    """Run code, or a script, in a fresh interpreter that can import the tests' helpers, and return what it printed."""
-    source = [str(code)] if isinstance(code, pathlib.Path) else ["-c", textwrap.dedent(code)]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), str(ROOT)])} | environment
-    done = subprocess.run(
-        [sys.executable, *source, *map(str, arguments)], env=environment, capture_output=True, text=True, timeout=600
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 def example(name, **arguments):

@@ -16,6 +16,10 @@ def pytest_collection_finish():
     gc.freeze()  # Each full collection would otherwise walk all of torch and Lightning.
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # pytest collects garbage several times on its way out.
+
+
 @pytest.fixture
 def data():
     if "TORCHRLS_DATA" not in os.environ:

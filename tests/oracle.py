@@ -1,15 +1,26 @@
 """The independent answer: the cost of docs/methods.md, written out in NumPy and solved densely after every step."""
 
+import functools
+
 import numpy as np
 import torch
 from scipy import linalg, optimize, special, stats
 
 import torchrls
 
+f_threshold = functools.cache(stats.f.isf)
+
 
 def matrix(value, n):
     value = np.asarray(value, dtype=float)
     return value if value.ndim == 2 else np.diag(np.broadcast_to(value, (n,)))
+
+
+def padded(values, rows, columns):
+    """With so many more rows and columns of zeros, as for the intercept."""
+    whole = np.zeros((len(values) + rows, values.shape[1] + columns))
+    whole[: len(values), : values.shape[1]] = values
+    return whole
 
 
 def eigenpairs(R):
@@ -30,7 +41,7 @@ def rule_rate(rule, errors):
         g = np.sqrt((squares[-short - 1 :].sum() / short) / (squares.sum() / long)) - 1
     elif rule.statistic == "pooled":
         g = np.sqrt(squares[-short - 1 :].mean() / squares.mean()) - np.sqrt(
-            stats.f.isf(rule.significance, short + 1, long + 1)
+            f_threshold(rule.significance, short + 1, long + 1)
         )
     else:
         E = np.array([e.ravel() for e, _ in errors[-long - 1 :]])
@@ -42,7 +53,7 @@ def rule_rate(rule, errors):
         if np.linalg.matrix_rank(all_) < p:
             return 1.0
         g = np.sqrt(short / long * np.trace(recent @ np.linalg.inv(all_)) / c) - np.sqrt(
-            stats.f.isf(rule.significance, p * short, b)
+            f_threshold(rule.significance, p * short, b)
         )
     return 1 / (1 + rule.gain * max(g, 0))
 
@@ -84,7 +95,7 @@ class Dense:
         self.data, self.lasting, self.prior_discount = [], [self.tie(np.linalg.inv(self.P), self.theta)], 0.0
 
     def tie(self, M, to):
-        return np.pad(M, (0, 1)), np.pad(M @ to, ((0, 1), (0, 0)))
+        return padded(M, 1, 1), padded(M @ to, 1, 0)
 
     def R(self, k):
         part, n = self.regularization, self.n
@@ -153,7 +164,7 @@ class Dense:
         return prediction, forgetting
 
     def update_quadratic(self, A, b):
-        self.step((np.pad(A, (0, 1)), np.pad(-np.reshape(b, (self.n, -1)) / 2, ((0, 1), (0, 0)))), self.forgetting)
+        self.step((padded(A, 1, 1), padded(-np.reshape(b, (self.n, -1)) / 2, 1, 0)), self.forgetting)
 
     def step(self, term, rate, regularization=None, center=None):
         n, k = self.n, len(self.estimates) - 1

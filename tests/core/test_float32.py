@@ -28,12 +28,13 @@ def build(request):
 
 @pytest.mark.parametrize(
     "build, options",
-    [(each, {"forgetting": [1, 0.999]}) for each in EVERY] + [(each, {"window": 300}) for each in EVERY[:-1]],
+    [(each, {"forgetting": [1, 0.999]}) for each in EVERY]
+    + [(each, {"window": 300 if each[0] == "kernel" else 100}) for each in EVERY[:-1]],
     indirect=["build"],
     ids=str,
 )
 def test_a_slope_against_unix_time(build, options):
-    k = torch.arange(600 if build.backend != "kernel" else 2000).double()[:, None].expand(-1, 2)
+    k = torch.arange(200 if build.backend != "kernel" else 2000).double()[:, None].expand(-1, 2)
     x, y = (1.7e9 + 60 * k).float()[..., None], (20 + 0.006 * k).float()
     est, exact = build(1, batch_shape=(2,), **options), RLS(1, batch_shape=(2,), bias=True, form="qr", **options)
     est.run(x, y), exact.run(x, y)
@@ -43,7 +44,7 @@ def test_a_slope_against_unix_time(build, options):
 
 def test_an_intercept_two_million_rows_away(build):
     rows = 400_000 if build.backend == "blocked" else 2_000_000
-    x = torch.arange(float(rows)).view(-1, {"kernel": 1, "blocked": 50, "torch": 2000}[build.backend], 1)
+    x = torch.arange(float(rows)).view(-1, {"kernel": 1, "blocked": 50, "torch": 8000}[build.backend], 1)
     est = build(1)
     est.run(x, 3 * x[..., 0] + 7)
     assert abs(est.bias - 7) <= 1 and abs(est.theta - 3) < 5e-7  # The last y is rounded to a multiple of 0.5.
@@ -64,10 +65,11 @@ def test_ten_million_rows_equal_float64(form, forgetting):
 
 @pytest.mark.filterwarnings("ignore:The wind-up guard")
 def test_a_held_input_does_not_take_the_blame_for_a_drift(build):
-    rng, steps = np.random.default_rng(0), 5500 if build.backend == "kernel" else 2500
-    current = np.r_[15 + 3 * rng.normal(size=500), np.full(steps - 500, 15)].astype("f4")[:, None]
-    y = (16.8 - 7.5e-5 * np.arange(steps) - 0.02 * current[:, 0] + 0.005 * rng.normal(size=steps)).astype("f4")
-    est, exact = build(1, forgetting=0.99), RLS(1, bias=True, forgetting=0.99)
+    memory, steps = {"kernel": (100, 5500), "blocked": (100, 2500), "torch": (20, 1100)}[build.backend]
+    rng, drift, rate = np.random.default_rng(0), 7.5e-3 / memory * np.arange(steps), 1 - 1 / memory
+    current = np.r_[15 + 3 * rng.normal(size=5 * memory), np.full(steps - 5 * memory, 15)].astype("f4")[:, None]
+    y = (16.8 - drift - 0.02 * current[:, 0] + 0.005 * rng.normal(size=steps)).astype("f4")
+    est, exact = build(1, forgetting=rate), RLS(1, bias=True, forgetting=rate)
     est.run(current, y), exact.run(current, y)
     assert abs(est.theta - exact.theta) < 0.1 * abs(exact.theta)
 

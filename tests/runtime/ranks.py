@@ -1,7 +1,5 @@
 """Run by test_ranks.py in two processes."""
 
-import pathlib
-import sys
 import warnings
 
 import pytest
@@ -191,14 +189,14 @@ def under_fsdp(rank):
         assert head.forgetting == 0.999 and head.steps == 2
 
 
-if __name__ == "__main__":
+def check_all(folder):
     warnings.simplefilter("error", t.RLSWarning)
     dist.init_process_group("gloo")
     plain_ddp(dist.get_rank())
     under_lightning()
     for check in (nothing_is_broadcast, synced_heads_start_equal_and_stay_so_when_compiled, uneven_batches, under_fsdp):
         check(dist.get_rank())
-    each_rank_resumes_its_own(dist.get_rank(), pathlib.Path(sys.argv[1]))
-    print("rank passed", flush=True)
+    each_rank_resumes_its_own(dist.get_rank(), folder)
+    (folder / f"{dist.get_rank()}.passed").touch()
     dist.barrier()
     dist.destroy_process_group()

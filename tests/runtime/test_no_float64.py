@@ -1,20 +1,15 @@
 """On a device that has no float64."""
 
 import os
-import pathlib
 import re
 
 import pytest
 import torch
-from cases import METHODS, ROOT, python, stream
+from cases import METHODS, ROOT, stream
 from oracle import assert_close
+from processes import apart
 
 import torchrls as t
-
-
-@pytest.mark.skipif(not hasattr(torch._C, "_acc"), reason="this torch cannot make a device in Python")
-def test_on_an_emulated_device(tmp_path):
-    assert python(pathlib.Path(__file__), tmp_path).endswith("Done\n")
 
 
 def the_docs_lightning_example_runs_as_it_stands(device):
@@ -59,16 +54,20 @@ def a_float32_state_lives_on_the_device(device):
     assert head.update(x.numpy(), [0, 1] * 3).error.device == head.theta.device == device
 
 
-if __name__ == "__main__":
-    import sys
-
+def check_all(folder):
     from emulation import single
 
-    os.chdir(sys.argv[1])
+    os.chdir(folder)
     single.lightning_picks_it()
     with pytest.raises(TypeError):
         torch.ones(1, dtype=torch.float64).to(single.DEVICE)
     a_float64_state_stays_on_the_cpu_and_answers_on_the_device(single.DEVICE)
     a_float32_state_lives_on_the_device(single.DEVICE)
     the_docs_lightning_example_runs_as_it_stands(single.DEVICE)
-    print("Done")
+    (folder / "passed").touch()
+
+
+@pytest.mark.skipif(not hasattr(torch._C, "_acc"), reason="this torch cannot make a device in Python")
+def test_on_an_emulated_device(tmp_path):
+    apart(check_all, tmp_path)
+    assert (tmp_path / "passed").exists()

@@ -1,22 +1,14 @@
 """Two real processes, with gloo on loopback."""
 
-import socket
-
+import ranks
 import torch
-from cases import ROOT, example, python
-
-
-def torchrun(processes, script, *arguments):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    launch = ["--nproc-per-node", processes, "--master-addr", "127.0.0.1", "--master-port", port, script]
-    return python("from torch.distributed.run import main; main()", *launch, *arguments, GLOO_SOCKET_IFNAME=loopback)
+from cases import ROOT, example
+from processes import apart, torchrun
 
 
 def test_ddp_plain_and_under_lightning(tmp_path):
-    assert torchrun(2, ROOT / "tests" / "runtime" / "ranks.py", tmp_path).count("rank passed") == 2
+    apart(ranks.check_all, tmp_path, processes=2)
+    assert sorted(path.name for path in tmp_path.glob("*.passed")) == ["0.passed", "1.passed"]
 
 
 def test_a_sharded_fleet_resumes_at_another_world_size(tmp_path):

@@ -5,9 +5,10 @@ import platform
 import shutil
 
 import pytest
-from cases import METHODS, ROOT, assert_same, combine, python, stream
+from cases import METHODS, ROOT, assert_same, combine, stream
 from compare import check
 from oracle import assert_close
+from processes import python
 
 from torchrls import RLS
 from torchrls.backends import binding

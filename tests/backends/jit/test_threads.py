@@ -4,7 +4,8 @@ import threading
 
 import pytest
 import torch
-from cases import assert_same, python, stream
+from cases import assert_same, stream
+from processes import python
 
 from torchrls import RLS
 from torchrls.backends.jit import threads
