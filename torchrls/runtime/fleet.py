@@ -25,6 +25,7 @@ from .messages import SEVERAL_RANKS, due, message
 from .ranks import join_rows, keep_buffers_local, own_rows, several_ranks
 
 REVIEWED = 2**22  # Entries of P at once.
+_BOUND = ("_engine", "_addresses", "_short_update", "_short_run", "_short_routed", "_short_forward")
 
 
 class Fleet(Fields):
@@ -45,12 +46,12 @@ class Fleet(Fields):
 
     def _moved(self) -> None:
         super()._moved()
-        self._engine = self._addresses = None
-        self._short_update = self._short_run = self._short_routed = self._short_forward = None
+        for name in _BOUND:
+            if getattr(self, name) is not None:  # A module's attributes are slow to set.
+                setattr(self, name, None)
 
     def __getstate__(self) -> dict[str, Any]:
-        dropped = ("_engine", "_addresses", "_short_update", "_short_run", "_short_routed", "_short_forward", "_solved")
-        return super().__getstate__() | dict.fromkeys(dropped)
+        return super().__getstate__() | dict.fromkeys((*_BOUND, "_solved"))
 
     def _bound(self) -> Engine:
         """The engine over the current buffers. It is kept for as long as they stay where they are."""
