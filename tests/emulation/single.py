@@ -6,7 +6,6 @@ Torch cannot forget a device, so this is for a process of its own.
 import lightning
 import torch
 from torch.multiprocessing.reductions import StorageWeakRef
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("single")
@@ -37,15 +36,23 @@ def _guest(value, into=None):
     return torch.ops.aten.set_.source_Storage_storage_offset.redispatch(_CPU, blank, *place)
 
 
+def _each(change, value):
+    """torch's `tree_map` would take most of an operation's time."""
+    if isinstance(value, dict):
+        return {name: _each(change, entry) for name, entry in value.items()}
+    return type(value)([_each(change, entry) for entry in value]) if isinstance(value, (list, tuple)) else change(value)
+
+
 def _run(operation, *args, **kwargs):
     if operation.overloadpacket is torch.ops.aten.set_:
         return operation.redispatch(_CPU, *args, **kwargs)
-    given = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
+    _each((leaves := []).append, (args, kwargs))
+    given = [each for each in leaves if isinstance(each, torch.Tensor)]
     crosses = any(name in operation.name() for name in ("copy", "index"))
     if not crosses and any(each.is_cpu and each.ndim for each in given):
         raise RuntimeError(f"{operation} was given tensors on two devices.")
     hosts = {id(each): _host(each) for each in given}
-    args, kwargs = tree_map(lambda each: hosts.get(id(each)) if id(each) in hosts else _host(each), (args, kwargs))
+    args, kwargs = _each(lambda each: hosts.get(id(each)) if id(each) in hosts else _host(each), (args, kwargs))
     kinds = (str(argument.type) for argument in operation._schema.arguments)
     args = [torch.as_tensor(each) if kind == "Tensor" else each for each, kind in zip(args, kinds)]  # Numbers.
     result, originals = operation(*args, **kwargs), {id(hosts[id(each)]): each for each in given}
@@ -55,7 +62,7 @@ def _run(operation, *args, **kwargs):
     if operation.is_view:
         place = result.shape, result.stride(), result.storage_offset()
         return torch.ops.aten.as_strided.default.redispatch(_CPU, given[0], *place)
-    return tree_map(lambda each: originals[id(each)] if id(each) in originals else _guest(each), result)
+    return _each(lambda each: originals[id(each)] if id(each) in originals else _guest(each), result)
 
 
 _library, _aten = torch.library.Library("_", "IMPL"), torch.library.Library("aten", "IMPL")
