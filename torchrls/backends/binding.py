@@ -71,7 +71,9 @@ def _effort(method: Method, size: int, rows: str, lanes: int, block: int) -> Eff
         return Effort.LIGHT
     if lanes > 1 or (plain and method.form == "covariance" and method.resetting is None and method.n + method.m <= 20):
         return Effort.USUAL
-    return Effort.VECTORISING if method.n + method.m > 8 or rows == "mixed" else Effort.USUAL
+    if method.n + method.m <= 8 and rows != "mixed":
+        return Effort.USUAL
+    return Effort.UNROLLING if method.form == "qr" and method.window is None else Effort.VECTORISING
 
 
 def block_size(method: Method, size: int, rows: int) -> int:

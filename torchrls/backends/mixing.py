@@ -50,7 +50,7 @@ def _launcher(method: Method, mixture: Mixture, rates: Tensor, steps: int, rows:
 
     (size, count), bits, names = mixture.loss.shape, 8 * method.dtype.itemsize, len(mixer.ARGUMENTS)
     lanes, spec = cpu.host().lanes(size, bits), MixSpec.of(mixture.weighing, method, rows == 1)
-    effort = Effort.VECTORISING if lanes == 1 and method.m > 5 else Effort.USUAL
+    effort = Effort.UNROLLING if lanes == 1 and method.m > 5 else Effort.USUAL
     style = Style(lanes, bits, 32 if method.m == 1 else 1, effort=effort)
     kernel = compiler.compiled(mixer.PROGRAM, spec, style, cpu.host())
     sizes = steps, size, rows, *map(address, (rates, *mixture[1:5]))

@@ -56,11 +56,18 @@ def test_kernels_take_any_vector_width(monkeypatch, width):
     assert_close(*(est.run(*stream(12, 35, 3, m=2)).error for est in pair))
 
 
-@pytest.mark.parametrize("shape, name", [((5, 3), "everything"), ((1, 2, 3), "walk"), ((1, 20, 37), "qr")])
-def test_the_compilers_effort_changes_no_bit(monkeypatch, shape, name):
+@pytest.mark.parametrize(
+    "shape, name, more",
+    [
+        ((5, 3), "everything", Effort.USUAL),
+        ((1, 2, 3), "walk", Effort.VECTORISING),
+        ((1, 20, 37), "qr", Effort.UNROLLING),
+    ],
+)
+def test_the_compilers_effort_changes_no_bit(monkeypatch, shape, name, more):
     """Most tests are small, and get the light effort. This is why they speak for large fleets too."""
     options, states = METHODS[name] | {"P0": 1.0, "bias": True, "backend": "kernel"}, []
-    for effort in (Effort.LIGHT, Effort.USUAL if shape[0] > 1 else Effort.VECTORISING):
+    for effort in (Effort.LIGHT, more):
         monkeypatch.setattr(binding, "_effort", lambda *_, effort=effort: effort)
         est = RLS(shape[-1], batch_shape=shape[:1], **options)
         est.run(*stream(30, *shape, jump=20))

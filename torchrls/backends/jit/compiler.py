@@ -40,8 +40,10 @@ def machine_code(program: Program, spec: Any, style: Style, target: Target) -> b
 
 
 def _optimise(module: Any, machine: Any, effort: Effort) -> None:
-    if effort is Effort.VECTORISING:
-        builder = binding.create_pass_builder(machine, binding.create_pipeline_tuning_options(speed_level=3))
+    if effort in (Effort.VECTORISING, Effort.UNROLLING):
+        options = binding.create_pipeline_tuning_options(speed_level=3)
+        options.loop_unrolling = effort is Effort.UNROLLING
+        builder = binding.create_pass_builder(machine, options)
         builder.getModulePassManager().run(module, builder)
         return
     options = binding.create_pipeline_tuning_options(speed_level=2)

@@ -27,6 +27,7 @@ class Effort(enum.Enum):
     LIGHT = enum.auto()  # For code that is vectorised as it is written, and has little to gain from more.
     USUAL = enum.auto()  # It also removes repeated work, and moves it out of loops.
     VECTORISING = enum.auto()  # For long loops that are written an entry at a time.
+    UNROLLING = enum.auto()  # It also writes out the loops that it has vectorised.
 
 
 class Style(NamedTuple):
