@@ -68,6 +68,17 @@ def test_a_right_fit_gets_no_warning(case, options, call):
     assert found == [] or (case == "late" and "window" in options)  # A window cannot tell this from wind-up.
 
 
+@pytest.mark.parametrize("backend", ["kernel", "torch"])
+@pytest.mark.parametrize("call", ["run", "update"])
+def test_a_window_too_short_to_outlast_its_prior_is_named_at_once_and_the_remedies_work(backend, call):
+    (x, y), options = stream(60, 3), {"window": 2, "forgetting": 0.9, "P0": 1.0, "backend": backend}
+    (text,) = fit(est := RLS(3, **options), x[:1], y[:1], call)
+    assert "fewer rows than" in text and fit(est, x, y, call) == [] and est.P.trace() > 0.9**-60
+    for remedy in ({"window": 9}, {"forgetting": 1.0}, {"resetting": t.ExponentialResetting()}):
+        assert fit(est := RLS(3, **options | remedy), x, y, call) == [] and est.P.trace() < 3
+    assert fit(RLS(3, **options), x.view(-1, 2, 3), y.view(-1, 2), call) == []
+
+
 def test_no_prior_on_features_that_are_collinear_but_for_rounding():
     x = randn(500, 2) + 2000
     x, y = torch.cat([x, x.sum(1, True)], 1), x[:, 0] - x[:, 1] + randn(500, seed=1)

@@ -90,3 +90,11 @@ def rounding_shows(method: Method, state: State, which: Tensor | slice) -> bool:
     stderr = (variances[..., None] * (state["noise"][which] / rows[:, None])[:, None]).sqrt()
     lost = ((ROUNDINGS * method.limits.eps * inflation)[:, None, None] * stderr > SHARE * theta.abs()) & (theta != 0)
     return bool((((inflation > INFLATED) & (rows >= method.n))[:, None] & (2 * lost.sum(1) > method.n)).any())
+
+
+def window_starves(method: Method, state: State) -> bool:
+    """Whether a window can never hold as many rows as there are unknowns, and λ wears away the prior that stands in."""
+    if method.window is None or method.diffuse or "penalty" in state or not (method.resetting is method.rule is None):
+        return False
+    short = method.window * state["ring"].shape[2] < method.n + method.bias
+    return short and bool((state["gauges"][:, Gauge.DISCOUNT] < 1).any())

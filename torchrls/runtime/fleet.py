@@ -13,7 +13,7 @@ from ..backends.short_path import ShortForward, ShortPath
 from ..checks.warning import warn
 from ..core.delays import DelayLine
 from ..core.method import RunOptions
-from ..core.review import is_due, review, rounding_shows
+from ..core.review import is_due, review, rounding_shows, window_starves
 from ..core.start import after_new_theta, grown
 from ..core.state import WARNED, Count, State, gather, one_of_fleet, overwrite
 from ..core.stream import Mixture, Step, Stream, check_results_fit
@@ -21,7 +21,7 @@ from ..inputs.invalid import refuse_invalid
 from ..tensors.contexts import fork_safe, full_precision
 from ..tensors.tracing import has_address, has_values, readable
 from .fields import Fields
-from .messages import SEVERAL_RANKS, due, message
+from .messages import SEVERAL_RANKS, SHORT_WINDOW, due, message
 from .ranks import join_rows, keep_buffers_local, own_rows, several_ranks
 
 REVIEWED = 2**22  # Entries of P at once.
@@ -92,7 +92,7 @@ class Fleet(Fields):
         self._note_solved()
         if has_address(seal := engine.state["seal"]):
             self._sealed = seal._version
-        if result.flagged and readable(self.theta) and stream.x.numel():
+        if readable(self.theta) and stream.x.numel() and (result.flagged or window_starves(self.method, engine.state)):
             self._report(engine.state, index, len(stream.x), stream.x.shape[2])
         if options.on_invalid == "raise" or options.sync:  # A short path would leave their work out.
             return Result(result.step if mine is None else own_rows(result.step, mine), result.flagged)
@@ -169,6 +169,8 @@ class Fleet(Fields):
         counts, taken = (state[name] if index is None else state[name][index] for name in ("counts", "steps"))
         for what in due(totals := counts.sum(0).tolist()):
             self._warn_once(what, message(what, method, fades))
+        if window_starves(method, state):
+            self._warn_once("window", SHORT_WINDOW)
         if not self._reviews:
             return
         cause = None

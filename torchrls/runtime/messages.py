@@ -31,6 +31,11 @@ SEVERAL_RANKS = (
     "rank absorb them all, or sync=False if the ranks should differ."
 )
 
+SHORT_WINDOW = (
+    "This window holds fewer rows than there are parameters, so only the prior decides the rest, and forgetting wears "
+    "the prior away. P will wind up, and steps will grow slow. Use a longer window, no forgetting, or resetting."
+)
+
 LAYER_NOT_READ = (
     "The saved weight is not that of the state saved beside it, so it was not read. To start the head from that layer, "
     "load its weight and bias alone. If several ranks saved it with sync=False, give each rank's head its own key."
