@@ -129,6 +129,9 @@ def test_a_system_that_has_learned_nothing_says_so():
     fleet.run(y)
     with pytest.warns(RLSWarning, match="1 of the systems have learned from no sample"):
         assert fleet.forecast(2)[:, 0].tolist() == [0, 0]
+    fleet.update([1.0, torch.nan, 1.0], mask=[False, True, True])
+    with pytest.warns(RLSWarning, match="learned from no sample"), pytest.warns(RLSWarning, match="NaN, in 1 of the"):
+        assert fleet.forecast(1).isnan().tolist() == [[False, True, False]]
     assert_close(ARX(1, 1, theta0=[-0.5, 1.0]).simulate([1.0, 0.0, 0.0]), [0, 1, 0.5])
 
 

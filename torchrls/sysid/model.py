@@ -249,16 +249,20 @@ class Model(Saved):
             for each in s.filters if s.simulates else ():
                 line[time + s.depth, ..., each.signal] = share_of(each, s, row, self.theta)
         outputs = line[s.depth :, ..., : s.outputs].reshape(steps, *self._batch, *self._axes["y"])
-        if readable(outputs) and outputs.isnan().any():
-            warn("Some outputs are NaN, because an input or a recent sample is missing. Feed more samples first.")
-        elif readable(outputs) and (blank := self._count_blank()):
-            warn(
-                f"{blank} of the systems have learned from no sample, so their output is zero. estimator.steps shows "
-                "which. Give each a run of samples with no gap that is longer than its lags."
-            )
+        if readable(outputs):
+            self._warn_of_gaps(line[s.depth :, ..., : s.outputs].isnan().any(0).any(-1).flatten())
         return outputs
 
-    def _count_blank(self) -> int:
-        """How many systems have neither a step nor a theta0 to go by."""
+    def _warn_of_gaps(self, missing: Tensor) -> None:
+        """`missing` (B,) marks the systems that have NaN among their outputs."""
+        if missing.any():
+            warn(
+                f"Some outputs are NaN, in {int(missing.sum())} of the systems, because an input or a recent sample is "
+                "missing. Feed more samples first, or fill the last gaps before they are fed."
+            )
         state = self.estimator.state_fields()
-        return int(((state["steps"] == 0) & (state["theta"] == 0).flatten(1).all(1)).sum())
+        if (blank := (state["steps"] == 0) & (state["theta"] == 0).flatten(1).all(1) & ~missing).any():
+            warn(
+                f"{int(blank.sum())} of the systems have learned from no sample, so their output is zero. "
+                "estimator.steps shows which. Give each a run of samples with no gap that is longer than its lags."
+            )
