@@ -106,3 +106,14 @@ def test_a_backbone_trains_through_a_head_that_rls_keeps_solved():
         return loss
 
     assert final_loss(0.05) < 0.5 * final_loss(0.0)
+
+
+def test_a_head_that_is_replaced_again_names_the_way_to_new_options():
+    model, (x, y) = nn.Sequential(nn.Linear(3, 1).double()), stream(9, 3, m=1)
+    replace_head(model, "0").update(x, y)
+    before = model(x)
+    with pytest.raises(TypeError, match=r"head\.to_linear\(\)"):
+        replace_head(model, "0", forgetting=0.9)
+    model[0] = model[0].to_linear()
+    assert replace_head(model, "0", forgetting=0.9).forgetting == 0.9
+    assert_close(model(x), before)

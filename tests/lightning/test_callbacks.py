@@ -116,7 +116,7 @@ def test_validation_adapts_while_it_lasts():
 
 def test_wind_up_warns_and_stops():
     fit = trainer(OnlineAdaptation(), CovarianceMonitor(on_trouble="stop"))
-    with pytest.warns(t.RLSWarning, match="wind-up"):
+    with pytest.warns(t.RLSWarning, match="wind-up after 10 batches, so the training stops"):
         fit.fit(model_for(forgetting=0.5)[0], loader(0 * X))
     assert fit.global_step == 10
 

@@ -29,7 +29,7 @@ class CovarianceMonitor(Monitor):
 
     Args:
         modules: Paths of the estimators, or of modules that hold them. None means all.
-        on_trouble: "warn", or "stop" to end the training too.
+        on_trouble: "warn", or "stop" to end `trainer.fit` too.
         windup: How many times the largest eigenvalue of P0, or of P_inf if that is larger, counts as wind-up.
 
     Attributes:
@@ -86,11 +86,11 @@ class CovarianceMonitor(Monitor):
         return wound_up.gather(-1, estimator.weights.argmax(-1, True)) if isinstance(estimator, Ensemble) else wound_up
 
     def _alarm(self, trainer: Any, trouble: str, where: Tensor, remedy: str) -> None:
-        happened = bool(where.any())
+        happened, stops = bool(where.any()), self.on_trouble == "stop" and self.fitting
         if happened and trouble not in self.warned:
             self.warned.append(trouble)
-            warn(f"{trouble} after {self.batches} batches. {remedy}")
-        if self.on_trouble == "stop" and self.fitting and trainer.strategy.reduce_boolean_decision(happened, all=False):
+            warn(f"{trouble} after {self.batches} batches{', so the training stops' * stops}. {remedy}")
+        if stops and trainer.strategy.reduce_boolean_decision(happened, all=False):
             trainer.should_stop = True
 
     def end(self, trainer: Any, stage: str) -> None:

@@ -39,6 +39,8 @@ class Layer(Weights):
 
         `priors` holds the default P0 for least squares, and then for a classifier, as a multiple of the layer's own.
         """
+        if isinstance(linear, Layer):
+            raise TypeError("This is a head already. To change its options, put head.to_linear() in its place first.")
         if not isinstance(linear, nn.Linear):
             raise TypeError(f"A head replaces an nn.Linear, not a {type(linear).__name__}. Name the last linear layer.")
         if linear.bias is not None and not options.get("bias", True):
