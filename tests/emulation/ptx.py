@@ -115,7 +115,7 @@ def _statement(opcode, operands):
     target, *sources = operands
     assert not {"approx", "full", "ftz", "sat", "v2", "v4", "l", "NaN"} & {*modes}, opcode
     if name in ("ld", "st"):
-        return _memory(name, *modes, kind, operands)
+        return _memory(name, *(modes or ["generic"]), kind, operands)
     if target[0] == "{":
         low, high = re.findall(r"%(\w+)", target)
         return f"{high}, {low} = divmod({_operand(sources[0], kind)}, 1 << 32)"
@@ -171,6 +171,7 @@ def translate(code):
 def _accessors(regions, frame):
     """`load` and `store` for one thread. The frame starts as NaN."""
     spaces = {"global": regions, "local": {LOCAL >> SPACING: bytearray(b"\xff" * frame)}}
+    spaces["generic"] = regions | spaces["local"]  # An access that names no space may land in either.
     whole = {size: struct.Struct(FORMATS[str(8 * size)]) for size in (1, 2, 4, 8)}
     reals = {4: struct.Struct("f"), 8: struct.Struct("d")}
 
