@@ -248,10 +248,10 @@ class Model(Saved):
             line[time + s.depth, ..., : s.outputs] = self.estimator(row).reshape(*self._batch, s.outputs)
             for each in s.filters if s.simulates else ():
                 line[time + s.depth, ..., each.signal] = share_of(each, s, row, self.theta)
-        outputs = line[s.depth :, ..., : s.outputs].reshape(steps, *self._batch, *self._axes["y"])
+        outputs = line[s.depth :, ..., : s.outputs]
         if readable(outputs):
-            self._warn_of_gaps(line[s.depth :, ..., : s.outputs].isnan().any(0).any(-1).flatten())
-        return outputs
+            self._warn_of_gaps(outputs.isnan().any(0).any(-1).flatten())
+        return outputs.reshape(steps, *self._batch, *self._axes["y"])
 
     def _warn_of_gaps(self, missing: Tensor) -> None:
         """`missing` (B,) marks the systems that have NaN among their outputs."""
